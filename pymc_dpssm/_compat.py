@@ -1,0 +1,109 @@
+"""Every difference between PyMC 5 and 6, and every private name of PyMC or PyTensor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.step_methods.compound import BlockedStep
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor.random.op import RandomVariable
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+# For graphs that run a few times, where compiling would cost more than it saves.
+UNCOMPILED = Mode(linker="py", optimizer=None)
+UNCOMPILED_LOGP = Mode(linker="py", optimizer="fast_compile")
+
+register_logp = _logprob.register
+register_support_point = _support_point.register
+
+
+class DifferentiableOp(Op):
+    """An Op whose subclasses write `backward` and `output_shapes` once for both versions."""
+
+    def backward(self, inputs: Sequence[Any], outputs: Sequence[Any], grads: Sequence[Any]) -> Any:
+        raise NotImplementedError
+
+    def output_shapes(self, shapes: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return self.output_shapes(arguments[-1])
+
+    def _backward(self, *arguments: Any) -> Any:
+        return self.backward(*arguments)
+
+
+setattr(DifferentiableOp, "pullback" if PYMC6 else "L_op", DifferentiableOp._backward)
+
+
+class ChainStep(BlockedStep):
+    """A step whose `start_chain` is called before each chain, once `rng` is that chain's."""
+
+    def start_chain(self) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self.start_chain()
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+
+def show_in_progress_bar(step: type[BlockedStep], stat: str, header: str) -> None:
+    from rich.progress import TextColumn
+    from rich.table import Column
+
+    def config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        column = TextColumn(f"{{task.fields[{stat}]}}", table_column=Column(header, ratio=1))
+        return [column], {stat: [0] * n_chains}
+
+    def updaters() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda stats: {stat: stats[stat]} if stat in stats else {},)
+
+    step._progressbar_config = staticmethod(config)  # type: ignore[method-assign]
+    step._make_progressbar_update_functions = staticmethod(updaters)  # type: ignore[method-assign]
+
+
+class NamedRV(RandomVariable):
+    """A random variable that PyMC prints under its class's `title`."""
+
+    title: str
+
+    @property
+    def _print_name(self) -> tuple[str, str]:
+        return self.title, rf"\operatorname{{{self.title}}}"
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        return self.support_shape(*dist_params)
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    def properties(self) -> dict[str, Any]:
+        return self._props_dict()  # type: ignore[attr-defined]
+
+    def variable(self, *params: Any, size: Any = None) -> Any:
+        rng = pytensor.shared(np.random.default_rng())
+        return self.make_node(rng, size, *params).outputs[1]
+
+
+def is_random(variable: Variable) -> bool:
+    kinds = (RandomVariable, pm.SymbolicRandomVariable)
+    return variable.owner is not None and isinstance(variable.owner.op, kinds)
+
+
+def trace_group(idata: Any, group: str) -> xr.Dataset | None:
+    """A group of an `InferenceData` (PyMC 5) or a `DataTree` (PyMC 6), if it is there."""
+    if isinstance(idata, xr.DataTree):
+        return idata[group].to_dataset() if group in idata.children else None
+    found = getattr(idata, group, None)
+    return found if isinstance(found, xr.Dataset) else None

@@ -1,0 +1,162 @@
+"""What a fitted mixture says: when its noise was on, and what its law looks like."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.kernels.cluster_moves import own_span
+from pymc_dpssm.kernels.mixture import Mixture
+from pymc_dpssm.kernels.niw import draw_clusters
+from pymc_dpssm.specs.parameters import Array, Parameter
+
+# Unseen clusters drawn one by one; the weight left after them gets their average density.
+_UNSEEN_CLUSTERS = 12
+
+
+def _slots(mixture: Mixture) -> tuple[Array, Array]:
+    span, slots = own_span(mixture), mixture.urn.capacity
+    return mixture.means[:slots, span], mixture.covs[:slots, span, span]
+
+
+def _is_on(mixture: Mixture) -> Array:
+    """Per slot, whether it is anything but a point mass at zero."""
+    means, covs = _slots(mixture)
+    return means.any(axis=1) | covs.any(axis=(1, 2))
+
+
+def active_draws(fit: Fit, which: int) -> Array:
+    """Whether a mixture's noise is on, as (chain, draw, time)."""
+    site = fit.layout.mixtures[which]
+    labels = fit.values[site.variables[0]]
+    if not site.finite:
+        return labels >= 0
+    on = [_is_on(fit.at(draw).mixtures[which])[labels[draw]] for draw in np.ndindex(fit.shape)]
+    return np.reshape(on, labels.shape)
+
+
+def jump_probability(
+    idata: Any, noise: str, *, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.DataArray:
+    """The posterior probability, at each time, that a mixture noise is on.
+
+    A `DPMixture` is off where its label is -1, and a `GaussianMixture` where its component is a
+    point mass at zero. A noise that cannot be off has probability one throughout. A jump at time
+    t lies between the observations t - 1 and t.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`.
+    noise : str
+        The mixture's name.
+    model : Model, optional
+        By default the model in context.
+    random_seed : optional
+        Has no effect: the result is not random.
+
+    Returns
+    -------
+    DataArray
+        (time,).
+
+    Examples
+    --------
+    >>> when = dp.jump_probability(idata, "shocks", model=model).idxmax()
+    """
+    fit, which = Fit.of_noise(idata, noise, model)
+    probability = active_draws(fit, which).mean(axis=(0, 1))
+    return fit.labelled(probability, "time").rename("jump_probability")
+
+
+def _gaussian_densities(points: Array, means: Array, covs: Array) -> Array:
+    lowers = np.linalg.cholesky(covs)
+    whitened = np.linalg.inv(lowers) @ (points.T - means[:, :, None])
+    log_dets = np.log(np.diagonal(lowers, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+    return np.exp(-(whitened**2).sum(axis=1) / 2 - log_dets) / (2 * np.pi) ** (len(points.T) / 2)
+
+
+def _finite_density(mixture: Mixture, points: Array) -> Array:
+    (means, covs), weights = _slots(mixture), mixture.urn.weights * _is_on(mixture)
+    sds = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
+    scales = np.where(sds > 0, sds, 1)
+    spread = np.linalg.eigvalsh(covs / scales[:, :, None] / scales[:, None, :])[:, 0] > 1e-14
+    if not weights[spread].any():
+        raise ValueError("`noise` has no density: each of its components has a singular covariance.")
+    return weights[spread] @ _gaussian_densities(points, means[spread], covs[spread]) / weights.sum()
+
+
+def _dp_density(mixture: Mixture, points: Array, rng: np.random.Generator) -> Array:
+    """A draw from the posterior of the mixing measure (Pitman 1996), as a density."""
+    urn, base, d = mixture.urn, mixture.base, points.shape[1]
+    counts = np.bincount(mixture.labels + 1, minlength=urn.capacity + 1)[1:]
+    used = counts > 0
+    strength = urn.alpha + urn.discount * used.sum()
+    weights = rng.dirichlet(np.append(counts[used] - urn.discount, strength))
+    breaks = rng.beta(1 - urn.discount, strength + urn.discount * np.arange(1, _UNSEEN_CLUSTERS + 1))
+    left = weights[-1] * np.cumprod(np.append(1, 1 - breaks))
+    seen, unseen = _slots(mixture), draw_clusters(base, _UNSEEN_CLUSTERS, rng)
+    means, covs = (np.concatenate([a[used], b]) for a, b in zip(seen, unseen, strict=True))
+    density = np.append(weights[:-1], left[:-1] * breaks) @ _gaussian_densities(points, means, covs)
+
+    freedom = base.nu - d + 1
+    lower = np.linalg.cholesky(base.scale * (1 + 1 / base.kappa) / freedom)
+    whitened = np.linalg.solve(lower, (points - base.mu).T).T
+    average = stats.multivariate_t.pdf(whitened, np.zeros(d), df=freedom) / lower.diagonal().prod()
+    return density + left[-1] * average
+
+
+def noise_density(
+    idata: Any,
+    noise: str,
+    x: Any,
+    *,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.DataArray:
+    """Posterior draws of the density of a mixture noise of size d, given that it is on.
+
+    A `DPMixture` includes clusters not seen so far. The first 12 of them are drawn and the rest
+    enter by their average, so the mean over draws is exact and bands are too narrow by no more
+    than that rest, whose expected weight is alpha / (alpha + n) * (alpha / (alpha + 1))**12 after
+    n active times (below 0.0003 at alpha = 1). A point mass away from zero adds no density.
+
+    Parameters
+    ----------
+    idata, noise, model
+        As in `jump_probability`.
+    x : array_like
+        Where to evaluate it: (m,) if d = 1, or (m, d).
+    thin : int, default 1
+        Use every `thin`-th draw.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray
+        (chain, draw, x).
+
+    Examples
+    --------
+    >>> density = dp.noise_density(idata, "shocks", np.linspace(-9, 9, 50), model=model)
+    >>> band = density.quantile([0.05, 0.95], ("chain", "draw"))
+    """
+    fit, which = Fit.of_noise(idata, noise, model, thin)
+    site, given, rng = fit.layout.mixtures[which], Parameter(x, "x"), np.random.default_rng(random_seed)
+    if not (given.ndim < 2 and site.size == 1) and (given.ndim, given.shape[-1:]) != (2, (site.size,)):
+        raise given.shape_error(f"(m, {site.size}), one row per point")
+    points = given.typical.reshape(-1, site.size)
+    densities = np.empty((*fit.shape, len(points)))
+    for draw in np.ndindex(fit.shape):
+        mixture = fit.at(draw).mixtures[which]
+        densities[draw] = (
+            _finite_density(mixture, points) if site.finite else _dp_density(mixture, points, rng)
+        )
+    result = fit.labelled(densities, "chain", "draw", "x").rename("noise_density")
+    if site.size == 1:
+        return result.assign_coords(x=points[:, 0])
+    return result.assign_coords({f"x{i}": ("x", column) for i, column in enumerate(points.T)})

@@ -1,0 +1,145 @@
+"""The states given the data: their moments, and joint draws."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.kernels.smoothing import Path, draw_path, smooth_path
+from pymc_dpssm.specs.parameters import Array
+
+
+class _Pooled:
+    """The mean and sd of an even mixture of Gaussians, given one at a time (Welford)."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self._squares: Any = 0.0
+
+    def add(self, mean: Array, variance: Array | float = 0.0) -> None:
+        self.count += 1
+        offset = mean - self.mean
+        self.mean = self.mean + offset / self.count
+        self._squares = self._squares + variance + offset * (mean - self.mean)
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(np.maximum(self._squares / self.count, 0))
+
+
+def _output_variances(design: Array, covs: Array) -> Array:
+    return np.einsum("...pi,...pi->...p", design @ covs, design)
+
+
+def smooth(
+    idata: Any,
+    name: str,
+    *,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """The posterior mean and sd of the states, averaged over draws without simulating them.
+
+    Memory does not grow with the number of draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`.
+    name : str
+        The name of a `StateSpace`.
+    thin : int, default 1
+        Use every `thin`-th draw.
+    model : Model, optional
+        By default the model in context.
+    random_seed : optional
+        Has no effect: the result is not random.
+
+    Returns
+    -------
+    Dataset
+        - `state_mean`, `state_sd` (time, state_dim).
+        - `state_noise_mean` (time, noise_dim) and `obs_noise_mean` (time).
+        - `signal_mean`, `signal_sd` (time): y without the observation noise.
+        - `{component}_mean`, `{component}_sd` (time): each component's share of the signal.
+
+        What is in the units of y has a `series` dimension too if `observed` had two axes.
+
+    Examples
+    --------
+    >>> level = dp.smooth(idata, "flow", model=model).state_mean.sel(state_dim="level")
+    """
+    fit = Fit.of_series(idata, name, model, thin)
+    components = fit.layout.components
+    state, state_noise, obs_noise, signal = _Pooled(), _Pooled(), _Pooled(), _Pooled()
+    shares = [_Pooled() for _ in components] if len(components) > 1 or fit.layout.input_width else []
+    for _, bound in fit.draws():
+        path, covs = smooth_path(bound.model, bound.y)
+        design = bound.model.design
+        state.add(path.state, np.diagonal(covs, axis1=1, axis2=2))
+        state_noise.add(path.state_noise)
+        obs_noise.add(path.obs_noise)
+        signal.add(path.signal, _output_variances(design, covs))
+        for share, (_, start, stop) in zip(shares, components, strict=False):
+            own = slice(start, stop)
+            mean = np.einsum("...pi,...i->...p", design[:, :, own], path.state[:, own])
+            share.add(mean, _output_variances(design[:, :, own], covs[:, own, own]))
+
+    result = {
+        "state_mean": fit.labelled(state.mean, "time", "state_dim"),
+        "state_sd": fit.labelled(state.sd, "time", "state_dim"),
+        "state_noise_mean": fit.labelled(state_noise.mean, "time", "noise_dim"),
+        "obs_noise_mean": fit.labelled(obs_noise.mean, "time", "series"),
+    }
+    names = ["signal", *(component.name for component in components)]
+    for label, pooled in zip(names, [signal, *(shares or [signal])], strict=True):
+        result[f"{label}_mean"] = fit.labelled(pooled.mean.copy(), "time", "series")
+        result[f"{label}_sd"] = fit.labelled(pooled.sd, "time", "series")
+    return xr.Dataset(result)
+
+
+def sample_states(
+    idata: Any,
+    name: str,
+    *,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """Draw one whole path of the states and noises, given the data, for each posterior draw.
+
+    Parameters
+    ----------
+    idata, name, thin, model
+        As in `smooth`.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Dataset
+        Over (chain, draw, time): `state` (with `state_dim`), `state_noise` (with `noise_dim`),
+        `signal` and `obs_noise`. The last two add up to the data, and where a value is missing
+        to a draw of it.
+
+    Examples
+    --------
+    >>> paths = dp.sample_states(idata, "flow", model=model, random_seed=1)
+    >>> fall = paths.signal.isel(time=0) - paths.signal.isel(time=-1)
+    """
+    fit, rng = Fit.of_series(idata, name, model, thin), np.random.default_rng(random_seed)
+    n, r = fit.first.model.selection.shape[1:]
+    draws = Path._make(np.empty((*fit.shape, fit.steps, k)) for k in (n, r, fit.series, fit.series))
+    for position, bound in fit.draws():
+        for store, value in zip(draws, draw_path(bound.model, bound.y, rng), strict=True):
+            store[position] = value
+    last = ("state_dim", "noise_dim", "series", "series")
+    return xr.Dataset(
+        {
+            field: fit.labelled(values, "chain", "draw", "time", dim)
+            for field, values, dim in zip(Path._fields, draws, last, strict=True)
+        }
+    )

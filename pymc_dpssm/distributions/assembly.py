@@ -1,0 +1,151 @@
+"""From a system and its noises to the parameter tensors of one state-space variable."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_dpssm.distributions.layout import Component, MixtureSite, Parameters
+from pymc_dpssm.distributions.sources import (
+    Register,
+    Source,
+    Timeline,
+    build_sources,
+    edges_of,
+    gaussian_source,
+    join_sources,
+    merge_gaussians,
+)
+from pymc_dpssm.ops.kalman import Structure
+from pymc_dpssm.ops.stationary import stationary_moments
+from pymc_dpssm.specs import defaults
+from pymc_dpssm.specs.noises import Gaussian, GaussianMixture, Noise
+from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
+from pymc_dpssm.specs.systems import LinearSystem, Matrix
+
+_RESERVED = ("state", "state_noise", "obs_noise", "signal")
+
+
+def _place(
+    blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns: int
+) -> Tensor:
+    """The sum of matrices, each set at a row and a column of a (1 or T, rows, columns) zero."""
+    given = [(matrix, row, column) for matrix, row, column in blocks if matrix is not None]
+    if len(given) == 1 and (given[0][0].rows, given[0][0].columns) == (rows, columns):
+        return given[0][0].tensor
+    steps = next((matrix.tensor.shape[0] for matrix, _, _ in given if matrix.varies), 1)
+    total = pt.zeros((steps, rows, columns), dtype="float64")
+    for matrix, row, column in given:
+        total = total[:, row : row + matrix.rows, column : column + matrix.columns].inc(matrix.tensor)
+    return total
+
+
+def _block_diagonal(blocks: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
+    if len(blocks) == 1:
+        return blocks[0]
+    edges = edges_of(sizes)
+    total = pt.zeros((edges[-1], edges[-1]), dtype="float64")
+    for block, start, stop in zip(blocks, edges, edges[1:], strict=False):
+        total = total[start:stop, start:stop].set(block)
+    return total
+
+
+def _stationary_state(part: LinearSystem, sources: Sequence[Source]) -> tuple[Tensor, Tensor]:
+    n = part.size
+    if not sources:
+        return pt.zeros(n), pt.zeros((n, n))
+    transition, selection = part.transition.tensor[0], part.selection.tensor[0]
+    mean = selection @ pt.concatenate([source.moments[0] for source in sources])
+    noise_cov = _block_diagonal([s.moments[1] for s in sources], [s.size for s in sources])
+    return stationary_moments(transition, mean, selection @ noise_cov @ selection.T)
+
+
+def _initial_state(
+    part: LinearSystem, sources: Sequence[Source], default: tuple[Array, Array]
+) -> tuple[Tensor, Tensor]:
+    if part.stationary:
+        mean, cov = _stationary_state(part, sources)
+    else:
+        mean = pt.constant(default[0], dtype="float64")
+        given = part.initial_cov.tensor if part.initial_cov else pt.constant(default[1], dtype="float64")
+        cov = as_cov(given, part.size)
+    return (as_vector(part.initial_mean.tensor, part.size) if part.initial_mean else mean), cov
+
+
+def name_components(parts: Sequence[LinearSystem]) -> tuple[Component, ...]:
+    """Unnamed parts of one kind are told apart by number: `seasonal`, `seasonal_2`."""
+    given = Counter(part.name for part in parts if part.name)
+    if reserved := [name for name in given if name in _RESERVED]:
+        raise ValueError(f"A component's `name` cannot be {reserved[0]!r}, which results use.")
+    if repeated := [name for name, count in given.items() if count > 1]:
+        raise ValueError(f"Each component needs its own `name`, but {repeated[0]!r} is repeated.")
+    names, edges = [], edges_of([part.size for part in parts])
+    for part in parts:
+        name, number = part.name or part.default_name, 1
+        while not part.name and (name in given or name in names):
+            number += 1
+            name = f"{part.default_name}_{number}"
+        names.append(name)
+    return tuple(map(Component, names, edges, edges[1:]))
+
+
+def assemble(
+    parts: tuple[LinearSystem, ...],
+    obs_noise: Sequence[tuple[Noise, int]],
+    inputs: Tensor | None,
+    y: Array | None,
+    time: Timeline,
+    register: Register,
+) -> tuple[Parameters, Structure, list[MixtureSite]]:
+    """Build the parameters, registering each mixture's variables on the way."""
+    p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
+    n, k = rows[-1], next((m.columns for q in parts for m in (q.control, q.feedthrough) if m), 1)
+    scales = np.ones(p) if y is None else defaults.step_scales(y)
+
+    state: list[Source] = []
+    selections, initial = [], []
+    for part, row, default in zip(parts, rows, defaults.initial_state(parts, y), strict=False):
+        directions = np.sqrt((part.selection.typical**2).mean(axis=0))
+        if not part.selection.varies:
+            directions = part.selection.typical[0]
+        units = defaults.sizes_in_state(part, directions, scales)
+        own = build_sources(part.sources, units, np.zeros(len(units), bool), time, register)
+        if own:
+            selections.append((part.selection, row, sum(source.size for source in state)))
+        state += own
+        initial.append(_initial_state(part, own, default))
+    state = merge_gaussians(state) or [gaussian_source(Gaussian(sigma=0.0), 1, time)]
+    confounded = defaults.absorbed_outputs(parts)
+    obs = merge_gaussians(build_sources(obs_noise, scales, confounded, time, register))
+
+    structure = Structure(n, edges_of([s.size for s in state]), edges_of([s.size for s in obs]))
+    state_bank, obs_bank = join_sources(state), join_sources(obs)
+    placed = list(zip(parts, rows, strict=False))
+    parameters = Parameters(
+        _place([(part.transition, row, row) for part, row in placed], n, n),
+        _place([(part.design, 0, row) for part, row in placed], p, n),
+        _place(selections, n, structure.state_edges[-1]),
+        _place([(part.control, row, 0) for part, row in placed], n, k),
+        _place([(part.feedthrough, 0, 0) for part in parts], p, k),
+        pt.zeros((1, 1), dtype="float64") if inputs is None else inputs,
+        pt.concatenate([mean for mean, _ in initial]),
+        _block_diagonal([cov for _, cov in initial], [part.size for part in parts]),
+        state_bank[0],
+        state_bank[1],
+        obs_bank[0],
+        obs_bank[1],
+        state_bank[2],
+        obs_bank[2],
+    )
+    sites = [
+        MixtureSite(s.mixture.name, sources is state, i, edges[i], s.size, _is_finite(s))
+        for sources, edges in ((state, structure.state_edges), (obs, structure.obs_edges))
+        for i, s in enumerate(sources)
+        if s.mixture is not None
+    ]
+    return parameters, structure, sites
+
+
+def _is_finite(source: Source) -> bool:
+    return isinstance(source.mixture, GaussianMixture)

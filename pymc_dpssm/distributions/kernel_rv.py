@@ -1,0 +1,51 @@
+"""Random variables that are drawn by a kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+
+from pymc_dpssm._compat import NamedRV
+
+
+class KernelRV(NamedRV):
+    """Subclasses write `draw` for one value, and may add hashable settings to `__props__`."""
+
+    def __init__(self, **properties: Any) -> None:
+        for key in set(self.__props__) - set(NamedRV.__props__):
+            setattr(self, key, properties.pop(key))
+        super().__init__(**properties)
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Any:
+        raise NotImplementedError
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any, **_: Any) -> Any:
+        *params, size = arguments
+        cores = [p.shape[p.ndim - n :] for p, n in zip(params, self.ndims_params, strict=True)]
+        if size is None:
+            batches = (p.shape[: p.ndim - len(c)] for p, c in zip(params, cores, strict=True))
+            size = np.broadcast_shapes(*batches)
+        full = [np.broadcast_to(p, (*size, *core)) for p, core in zip(params, cores, strict=True)]
+        draws = np.array([self.draw(rng, *(p[i] for p in full)) for i in np.ndindex(*size)])
+        return draws.reshape(*size, *draws.shape[1:])
+
+
+@numba_core_rv_funcify.register(KernelRV)
+def _draw_under_numba(op: KernelRV, node: Apply) -> tuple[Callable, None]:
+    # Forward sampling is no hot loop. Calling back into Python lets it use the cached kernels,
+    # where linking them into each new graph would compile for longer than the draws take.
+    result = numba.types.Array(numba.from_dtype(np.dtype(op.dtype)), op.ndim_supp, "C")
+
+    def draw(rng: np.random.Generator, params: tuple[Any, ...]) -> Any:
+        return np.array(op.draw(rng, *map(np.asarray, params)), op.dtype, order="C")
+
+    @numba.njit
+    def random(rng: np.random.Generator, *params: Any) -> Any:
+        with numba.objmode(value=result):
+            value = draw(rng, params)
+        return value
+
+    return random, None

@@ -1,0 +1,79 @@
+"""What a `StateSpace` variable knows about itself besides its parameters' values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pymc_dpssm.ops.kalman import KalmanArrays, Structure
+
+# The version of what mixtures put in a trace. The step stamps it in `sample_stats`.
+TRACE_FORMAT = 1
+TRACE_FORMAT_STAT = "dpssm_format"
+
+
+class Parameters(NamedTuple):
+    """The parameters of the random variable, as tensors or as arrays.
+
+    There are k inputs, possibly none. The others are as in `KalmanModel`.
+    """
+
+    transition: Any
+    design: Any
+    selection: Any
+    control: Any  # (1 or T, n, k)
+    feedthrough: Any  # (1 or T, p, k)
+    inputs: Any  # (T, k), or (1, 1) and zero if there are none
+    initial_mean: Any
+    initial_cov: Any
+    state_means: Any
+    state_covs: Any
+    obs_means: Any
+    obs_covs: Any
+    state_labels: Any
+    obs_labels: Any
+
+    def kalman_arrays(self) -> KalmanArrays:
+        offsets = [(m * self.inputs[:, None, :]).sum(axis=2) for m in self[3:5]]
+        return KalmanArrays._make((*self[:3], *offsets, *self[6:]))
+
+
+class MixtureSite(NamedTuple):
+    """Where a mixture sits in the noise banks."""
+
+    name: str
+    in_state: bool
+    source: int
+    start: int
+    size: int
+    finite: bool
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of its free variables."""
+        kinds = ("labels",) if self.finite else ("labels", "means", "covs")
+        return tuple(f"{self.name}_{kind}" for kind in kinds)
+
+
+class Component(NamedTuple):
+    name: str
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layout:
+    """It lives in the Op, so it survives when PyMC copies a model."""
+
+    structure: Structure
+    is_vector: bool
+    input_width: int
+    mixtures: tuple[MixtureSite, ...]
+    components: tuple[Component, ...]
+    state_names: tuple[str, ...]
+    noise_names: tuple[str, ...]
+    index: pd.Index | None
+    columns: pd.Index | None
+
+    def __repr__(self) -> str:
+        return f"{self.structure.states} states"

@@ -1,0 +1,216 @@
+"""The random variables of a mixture noise: its labels, and its clusters' parameters."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+
+from pymc_dpssm._compat import register_logp, register_support_point
+from pymc_dpssm.distributions.kernel_rv import KernelRV
+from pymc_dpssm.kernels.model import OFF
+from pymc_dpssm.kernels.niw import Base, draw_clusters
+from pymc_dpssm.kernels.urn import Urn, draw_labels, number_by_size
+from pymc_dpssm.ops.inverse import inverse_and_log_det
+from pymc_dpssm.specs.parameters import Array, Tensor
+
+
+class ClusterLimitWarning(UserWarning):
+    """A `DPMixture` has used all of its `max_clusters` slots, so its law is cut off there."""
+
+
+def limit_message(name: str, capacity: int) -> str:
+    return (
+        f"The mixture {name!r} reached max_clusters={capacity}, so its law is cut off there. "
+        "Raise `max_clusters`."
+    )
+
+
+def label_dtype(capacity: int) -> str:
+    return np.min_scalar_type(-capacity).name
+
+
+def dp_urn(capacity: int, alpha: Any, discount: Any, p_active: Any) -> Urn:
+    return Urn(capacity, float(p_active), float(alpha), float(discount), np.zeros(0))
+
+
+def finite_urn(weights: Any) -> Urn:
+    return Urn(len(weights), 1.0, 1.0, 0.0, np.array(weights, np.float64))
+
+
+def kernel_base(mu: Any, kappa: Any, nu: Any, scale: Any) -> Base:
+    return Base(np.array(mu, np.float64), float(kappa), float(nu), np.array(scale, float, order="C"))
+
+
+def slot_counts(labels: Tensor, capacity: int) -> Tensor:
+    """How many of the labels name each slot."""
+    bins = pt.clip(labels.astype("int64") + 1, 0, capacity)
+    return pt.inc_subtensor(pt.zeros(capacity + 1, dtype="float64")[bins], 1.0)[1:]
+
+
+def _times_log(count: Tensor, chance: Tensor) -> Tensor:
+    """count * log(chance), whose value and gradient are zero where the count is."""
+    return count * pt.log(pt.switch(count > 0, chance, 1.0))
+
+
+def _or_impossible(logp: Tensor, valid: Tensor) -> Tensor:
+    return pt.switch(valid & ~pt.isnan(logp), logp, -np.inf)
+
+
+def _checked(logp: Tensor, valid: Tensor, needed: str) -> Tensor:
+    return CheckParameterValue(needed, True)(logp, valid)
+
+
+class ClusterRV(KernelRV):
+    """A variable that `DPMClusterStep` samples."""
+
+
+class FiniteLabelsRV(ClusterRV):
+    name, title, signature = "mixture_labels", "MixtureLabels", "(),(k)->(t)"
+    __props__ = (*KernelRV.__props__, "capacity", "start")
+    capacity: int
+    start: int
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        return (params[0].ravel()[0] if params[0].ndim else params[0],)
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        steps, weights = params
+        return draw_labels(finite_urn(weights), np.zeros(0, np.int32), int(steps), rng)
+
+
+@register_support_point(FiniteLabelsRV)
+def _finite_start(op: FiniteLabelsRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+    return pt.full(op.support_shape(*params), op.start)
+
+
+@register_logp(FiniteLabelsRV)
+def _finite_logp(op: FiniteLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    (labels,), weights = values, inputs[-1]
+    logp = _times_log(slot_counts(labels, op.capacity), weights).sum()
+    logp = _or_impossible(logp, pt.all((labels >= 0) & (labels <= op.capacity - 1)))
+    valid = pt.all(weights >= 0) & (abs(weights.sum() - 1) < 1e-6)
+    return _checked(logp, valid, "weights >= 0, sum(weights) = 1")
+
+
+class UrnLabelsRV(ClusterRV):
+    """Labels whose logp is the probability of their partition, however it is numbered."""
+
+    name, title, signature = "urn_labels", "PolyaUrn", "(),(),(),()->(t)"
+    __props__ = (*KernelRV.__props__, "capacity", "mixture")
+    capacity: int
+    mixture: str
+
+    support_shape = FiniteLabelsRV.support_shape
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        steps, *urn = params
+        labels = draw_labels(dp_urn(self.capacity, *urn), np.zeros(0, np.int32), int(steps), rng)
+        if len(number_by_size(labels, self.capacity)) == self.capacity < steps:
+            message = limit_message(self.mixture, self.capacity)
+            warnings.warn(message, ClusterLimitWarning, stacklevel=2)
+        return labels
+
+
+@register_support_point(UrnLabelsRV)
+def _urn_start(op: UrnLabelsRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+    return pt.zeros(op.support_shape(*params))
+
+
+@register_logp(UrnLabelsRV)
+def _urn_logp(op: UrnLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    (labels,), (alpha, discount, p_active) = values, inputs[-3:]
+    counts = slot_counts(labels, op.capacity)
+    active, order = counts.sum(), np.arange(op.capacity)
+    logp = (
+        _times_log(active, p_active)
+        + _times_log(labels.shape[0] - active, 1 - p_active)
+        + _times_log(order < (counts > 0).sum(), alpha + discount * order).sum()
+        + (pt.gammaln(pt.maximum(counts, 1) - discount) - pt.gammaln(1 - discount)).sum()
+        + pt.gammaln(alpha)
+        - pt.gammaln(alpha + active)
+    )
+    logp = _or_impossible(logp, pt.all((labels >= OFF) & (labels <= op.capacity - 1)))
+    valid = (alpha > 0) & (discount >= 0) & (discount < 1) & (p_active >= 0) & (p_active <= 1)
+    return _checked(logp, valid, "alpha > 0, 0 <= discount < 1, 0 <= p_active <= 1")
+
+
+class SlotsRV(ClusterRV):
+    """One value per slot. Empty slots stay out of the logp, or they would pin the base measure."""
+
+    __props__ = (*KernelRV.__props__, "capacity", "size")
+    capacity: int
+    size: int
+
+    def occupied(self, labels: Tensor) -> Tensor:
+        return slot_counts(labels, self.capacity) > 0
+
+    def invert(self, covs: Tensor, occupied: Tensor) -> tuple[Tensor, Tensor]:
+        harmless = pt.switch(occupied[:, None, None], covs, np.eye(self.size))
+        return inverse_and_log_det(harmless, self.size)
+
+
+class ClusterCovsRV(SlotsRV):
+    name, title, signature = "cluster_covs", "ClusterCovariances", "(t),(),(d,d)->(k,d,d)"
+    dtype = "float64"
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        return self.capacity, self.size, self.size
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        base = kernel_base(np.zeros(self.size), 1.0, *params[1:])
+        return draw_clusters(base, self.capacity, rng)[1]
+
+
+@register_support_point(ClusterCovsRV)
+def _covs_start(op: ClusterCovsRV, rv: Tensor, *inputs: Any) -> Tensor:
+    nu, scale = inputs[-2:]
+    return pt.broadcast_to(scale / nu, op.support_shape())
+
+
+@register_logp(ClusterCovsRV)
+def _covs_logp(op: ClusterCovsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    (covs,), (labels, nu, scale), d = values, inputs[-3:], op.size
+    occupied = op.occupied(labels)
+    inverses, log_dets = op.invert(covs, occupied)
+    log_det_scale = inverse_and_log_det(scale[None], d)[1][0]
+    constant = (
+        nu / 2 * (log_det_scale - d * np.log(2))
+        - d * (d - 1) / 4 * np.log(np.pi)
+        - pt.gammaln((nu - np.arange(d)) / 2).sum()
+    )
+    each = constant - ((nu + d + 1) * log_dets + (inverses * scale).sum(axis=(1, 2))) / 2
+    logp = _or_impossible((occupied * each).sum(), pt.all(log_dets > -np.inf))
+    return _checked(logp, (nu > d - 1) & (log_det_scale > -np.inf), "nu > d - 1, scale definite")
+
+
+class ClusterMeansRV(SlotsRV):
+    name, title, signature = "cluster_means", "ClusterMeans", "(t),(k,d,d),(d),()->(k,d)"
+    dtype = "float64"
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        return self.capacity, self.size
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        _, covs, mu, kappa = params
+        variances, axes = np.linalg.eigh(covs / kappa)
+        normals = np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(variances.shape)
+        return mu + np.einsum("kij,kj->ki", axes, normals)
+
+
+@register_support_point(ClusterMeansRV)
+def _means_start(op: ClusterMeansRV, rv: Tensor, *inputs: Any) -> Tensor:
+    return pt.broadcast_to(inputs[-2], op.support_shape())
+
+
+@register_logp(ClusterMeansRV)
+def _means_logp(op: ClusterMeansRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    (means,), (labels, covs, mu, kappa) = values, inputs[-4:]
+    occupied = op.occupied(labels)
+    inverses, log_dets = op.invert(covs, occupied)
+    offsets = pt.switch(occupied[:, None], means - mu, 0.0)
+    distances = (offsets[:, :, None] * inverses * offsets[:, None, :]).sum(axis=(1, 2))
+    each = op.size * pt.log(kappa / (2 * np.pi)) - log_dets - kappa * distances
+    logp = _or_impossible((occupied * each).sum() / 2, pt.all(log_dets > -np.inf))
+    return _checked(logp, kappa > 0, "kappa > 0")

@@ -1,0 +1,67 @@
+"""The random variable behind `StateSpace`."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_dpssm._compat import register_logp, register_support_point
+from pymc_dpssm.distributions.kernel_rv import KernelRV
+from pymc_dpssm.distributions.layout import Layout, Parameters
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.model import check_model
+from pymc_dpssm.kernels.smoothing import draw_path
+from pymc_dpssm.ops.kalman import kalman_logp
+from pymc_dpssm.specs.parameters import Array, Tensor
+
+_PARAMETERS = (
+    "(a,n,n),(b,p,n),(c,n,r),(d,n,k),(e,p,k),(f,k),(n),(n,n),"
+    "(g,r),(g,r,r),(h,p),(h,p,p),(i,t),(j,t)"
+)
+
+
+class StateSpaceRV(KernelRV):
+    name, title, dtype = "state_space", "StateSpace", "float64"
+    __props__ = (*KernelRV.__props__, "layout")
+    layout: Layout
+
+    @classmethod
+    def of(cls, layout: Layout) -> "StateSpaceRV":
+        return cls(layout=layout, signature=f"{_PARAMETERS}->{'(t)' if layout.is_vector else '(t,p)'}")
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        steps = Parameters._make(params).obs_labels.shape[-1]
+        return (steps,) if self.layout.is_vector else (steps, self.layout.structure.obs_edges[-1])
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        model = self.layout.structure.model(Parameters._make(params).kalman_arrays())
+        unseen = np.full((model.obs_noise.labels.shape[1], model.design.shape[1]), np.nan)
+        if not check_model(model, unseen) or log_likelihood(model, unseen) == -np.inf:
+            raise ValueError(
+                "Cannot draw from a StateSpace whose parameters are invalid: a `sigma` is "
+                "negative, a covariance is not positive semi-definite, or a stationary start "
+                "has an unstable `transition`. Give them priors that rule this out."
+            )
+        path = draw_path(model, unseen, rng)
+        y = path.signal + path.obs_noise
+        return y[:, 0] if self.layout.is_vector else y
+
+
+def parameters_of(variable: Tensor) -> Parameters:
+    return Parameters._make(variable.owner.inputs[2:])
+
+
+@register_support_point(StateSpaceRV)
+def _start(op: StateSpaceRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+    given = Parameters._make(params)
+    first = given.design[0] @ given.initial_mean
+    return pt.broadcast_to(first, op.support_shape(*params))
+
+
+@register_logp(StateSpaceRV)
+def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+    (y,) = values
+    if y.ndim != op.ndim_supp or params[0].ndim != 3:
+        raise NotImplementedError("StateSpace has a logp for one series, not for a batch of them.")
+    arrays = Parameters._make(params).kalman_arrays()
+    return kalman_logp(y[:, None] if op.layout.is_vector else y, arrays, op.layout.structure)

@@ -1,0 +1,168 @@
+"""The forward Kalman filter and the log-likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpssm.kernels.belief import (
+    Belief,
+    add_shocks,
+    log_deviance,
+    new_belief,
+    propagate,
+    reset,
+    update,
+    write_moments,
+)
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage
+from pymc_dpssm.kernels.linalg import sparsity_pattern
+from pymc_dpssm.kernels.model import (
+    NO_SOURCE,
+    KalmanModel,
+    Observation,
+    Shocks,
+    at,
+    load_observation,
+    load_shocks,
+    new_observation,
+    new_shocks,
+    shocks_differ,
+    sizes,
+)
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+class Filter(NamedTuple):
+    """A belief with the work space that moving it through time needs."""
+
+    belief: Belief
+    shocks: Shocks
+    obs: Observation
+    pattern: Array
+
+
+@allocator
+def new_filter(model: KalmanModel) -> Filter:
+    """A filter at the state before the first observation."""
+    n, r, p = sizes(model)
+    belief = new_belief(n)
+    if not reset(belief, model.initial_mean, model.initial_cov):
+        belief.mean[0] = np.nan
+    return Filter(
+        belief, new_shocks(n, r), new_observation(n, p), sparsity_pattern(model.transition)
+    )
+
+
+@stage
+def drift(model: KalmanModel, t: int, state: Filter, belief: Belief) -> None:
+    """Move a belief to time t, leaving out that time's state noise."""
+    offset = at(model.state_offset, t)
+    propagate(belief, at(model.transition, t), state.pattern, offset, sizes(model)[0])
+
+
+@stage
+def predict(model: KalmanModel, t: int, state: Filter) -> bool:
+    """Move the filter from t - 1, whose shocks it holds, to t; False if the noise is invalid."""
+    valid = True
+    if shocks_differ(model, t, t - 1):
+        valid = load_shocks(model, t, NO_SOURCE, state.shocks)
+    drift(model, t, state, state.belief)
+    add_shocks(state.belief, state.shocks, sizes(model)[0])
+    return valid
+
+
+@stage
+def observe(model: KalmanModel, y: Array, t: int, state: Filter, scored: bool) -> float:
+    """Condition the filter on y[t]. Returns log p(y[t] | y[:t]) if `scored`, and else zero."""
+    n, obs = sizes(model)[0], state.obs
+    deviance = 0.0
+    for i in range(load_observation(model, y, t, NO_SOURCE, obs)):
+        innovation, variance = update(
+            state.belief, obs.rows[i], obs.values[i], obs.noise.variances[i], n
+        )
+        if scored:
+            deviance += log_deviance(innovation, variance) + LOG_2PI
+    return -0.5 * deviance
+
+
+class Record(NamedTuple):
+    """What a forward pass keeps. An array of length zero was not asked for.
+
+    The first three are per scalar observation, in the order of `Observation`.
+    """
+
+    gains: Array  # (T, p, n)
+    innovations: Array  # (T, p)
+    variances: Array  # (T, p)
+    predicted_means: Array  # (T, n)
+    predicted_covs: Array  # (T, n, n)
+    filtered_means: Array  # (T + 1, n), from the initial state on
+    filtered_covs: Array  # (T + 1, n, n)
+
+
+@stage
+def _forward(model: KalmanModel, y: Array, state: Filter, record: Record) -> float:
+    n, _, p = sizes(model)
+    belief, obs = state.belief, state.obs
+    if np.isnan(belief.mean[0]):
+        return -np.inf
+    deviance, determinant = 0.0, 1.0
+    for t in range(len(y)):
+        if len(record.filtered_means):
+            write_moments(belief, record.filtered_means[t], record.filtered_covs[t])
+        valid = predict(model, t, state)
+        if len(record.predicted_means):
+            write_moments(belief, record.predicted_means[t], record.predicted_covs[t])
+        present = load_observation(model, y, t, NO_SOURCE, obs)
+        if present < 0 or not valid:
+            return -np.inf
+        for i in range(p):
+            if i >= present:
+                break
+            innovation, variance = update(
+                belief, obs.rows[i], obs.values[i], obs.noise.variances[i], n
+            )
+            if not variance > 0.0:
+                return -np.inf
+            deviance += innovation * innovation * (1.0 / variance) + LOG_2PI
+            # One logarithm serves many steps: it costs as much as a small model's whole update.
+            determinant *= variance
+            if not 1e-60 < determinant < 1e60:
+                deviance += np.log(determinant)
+                determinant = 1.0
+            if len(record.gains):
+                record.innovations[t, i], record.variances[t, i] = innovation, variance
+                for j in range(n):
+                    record.gains[t, i, j] = belief.gain[j]
+    if len(record.filtered_means):
+        write_moments(belief, record.filtered_means[len(y)], record.filtered_covs[len(y)])
+    deviance += np.log(determinant)
+    return -0.5 * deviance if np.isfinite(deviance) else -np.inf
+
+
+@kernel
+def kalman_filter(
+    model: KalmanModel, y: Array, gains: bool, predicted: bool, filtered: bool
+) -> tuple[float, Record]:
+    """Filter y (T, p), keeping the parts of the `Record` that the flags ask for.
+
+    Returns the log-likelihood and the record. The log-likelihood is -inf, and the record
+    incomplete, if a covariance is invalid or an observation has no variance given the past.
+    """
+    n, _, p = sizes(model)
+    updates, before, after = len(y) * gains, len(y) * predicted, (len(y) + 1) * filtered
+    record = Record(
+        np.empty((updates, p, n)),
+        np.empty((updates, p)),
+        np.empty((updates, p)),
+        np.empty((before, n)),
+        np.empty((before, n, n)),
+        np.empty((after, n)),
+        np.empty((after, n, n)),
+    )
+    return _forward(model, y, new_filter(model), record), record
+
+
+def log_likelihood(model: KalmanModel, y: Array) -> float:
+    return kalman_filter(model, y, False, False, False)[0]

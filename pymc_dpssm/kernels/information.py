@@ -1,0 +1,158 @@
+"""The backward information filter, in a square-root form that allows exact observations.
+
+A likelihood over m variables is held as a *message*: an (m, m + 2) array whose row i is the
+pseudo-observation
+
+    message[i, m] = message[i, :m] @ variables + N(0, message[i, m + 1]),
+
+with a unit upper triangular left part. Variance inf marks an empty row and variance 0 an exact
+constraint, which an information matrix could not hold. Rows are combined by square-root-free
+Givens rotations (Gentleman 1973), and a message is applied with the ordinary Kalman update.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpssm.kernels.belief import Belief, log_deviance, update
+from pymc_dpssm.kernels.jit import Array, kernel, stage
+from pymc_dpssm.kernels.linalg import ROUNDING, copy_matrix, dot, fill
+from pymc_dpssm.kernels.model import (
+    NO_SOURCE,
+    KalmanModel,
+    Observation,
+    Shocks,
+    at,
+    load_observation,
+    load_shocks,
+    new_observation,
+    new_shocks,
+    shocks_differ,
+    sizes,
+)
+
+_TINY = float(np.finfo(np.float64).tiny)
+
+
+@stage
+def clear(message: Array, m: int) -> None:
+    for i in range(m):
+        fill(message[i], 0.0, m + 1)
+        message[i, i], message[i, m + 1] = 1.0, np.inf
+
+
+@stage
+def absorb(message: Array, row: Array, variance: float, m: int) -> None:
+    """Add the observation row[m] = row[:m] @ variables + N(0, variance). Destroys `row`."""
+    for i in range(m):
+        lead, held = row[i], message[i, m + 1]
+        if lead * lead < _TINY:
+            continue
+        if held == np.inf:
+            message[i, m + 1] = variance / (lead * lead)
+            if message[i, m + 1] == np.inf:
+                continue
+            for j in range(i + 1, m + 1):
+                message[i, j] = row[j] / lead
+            return
+        total = variance + lead * lead * held
+        if total == np.inf:
+            return
+        keep = variance / total if total > 0.0 else 1.0
+        take = lead * held / total if total > 0.0 else 0.0
+        for j in range(i + 1, m + 1):
+            own, other = message[i, j], row[j]
+            message[i, j] = keep * own + take * other
+            rest = other - lead * own
+            # Rounding error must not become the pivot of an exact row.
+            row[j] = rest if abs(rest) > ROUNDING * abs(other) else 0.0
+        message[i, m + 1] = keep * held
+        variance = total
+
+
+@stage
+def condition(belief: Belief, message: Array, n: int) -> float:
+    """Update a belief with a message; returns its log-likelihood up to the message's constant."""
+    deviance = 0.0
+    for i in range(n):
+        if message[i, n + 1] < np.inf:
+            innovation, variance = update(belief, message[i], message[i, n], message[i, n + 1], n)
+            deviance += log_deviance(innovation, variance)
+    return -0.5 * deviance
+
+
+class Backward(NamedTuple):
+    """`future[t]` is what y[t:] says about the state before time t.
+
+    `shocks[t]` is the law, given that state and y[t:], of the independent coordinates e of the
+    state noise at t: the first r rows of a message over (e, state).
+    """
+
+    future: Array  # (T + 1, n, n + 2)
+    shocks: Array  # (T, r, r + n + 2), or empty if not asked for
+
+
+@stage
+def _step_back(
+    model: KalmanModel, t: int, shocks: Shocks, later: Array, joint: Array, row: Array
+) -> None:
+    """Rewrite a message on the state at t as one on that time's noise and the state before."""
+    n, r, _ = sizes(model)
+    transition, offset = at(model.transition, t), at(model.state_offset, t)
+    clear(joint, r + n)
+    for a in range(r):
+        joint[a, r + n + 1] = shocks.noise.variances[a]
+    for i in range(n - 1, -1, -1):
+        if later[i, n + 1] == np.inf:
+            continue
+        for a in range(r):
+            row[a] = dot(later[i], shocks.loading[a], n)
+        for j in range(n):
+            total = magnitude = 0.0
+            for k in range(i, n):
+                total += later[i, k] * transition[k, j]
+                magnitude += abs(later[i, k] * transition[k, j])
+            row[r + j] = total if abs(total) > ROUNDING * magnitude else 0.0
+        row[r + n] = later[i, n] - dot(later[i], offset, n) - dot(later[i], shocks.mean, n)
+        absorb(joint, row, later[i, n + 1], r + n)
+
+
+@stage
+def _backward(
+    model: KalmanModel,
+    y: Array,
+    shocks: Shocks,
+    obs: Observation,
+    work: tuple[Array, Array, Array],
+    out: Backward,
+) -> None:
+    n, r, _ = sizes(model)
+    message, joint, row = work
+    clear(out.future[len(y)], n)
+    for t in range(len(y) - 1, -1, -1):
+        copy_matrix(message, out.future[t + 1], n, n + 2)
+        for i in range(load_observation(model, y, t, NO_SOURCE, obs)):
+            for j in range(n):
+                row[j] = obs.rows[i, j]
+            row[n] = obs.values[i]
+            absorb(message, row, obs.noise.variances[i], n)
+        if shocks_differ(model, t, t + 1):
+            load_shocks(model, t, NO_SOURCE, shocks)
+        _step_back(model, t, shocks, message, joint, row)
+        for i in range(n):
+            for j in range(n + 2):
+                out.future[t, i, j] = joint[r + i, r + j]
+        if len(out.shocks):
+            copy_matrix(out.shocks[t], joint, r, r + n + 2)
+
+
+@kernel
+def backward_filter(model: KalmanModel, y: Array, keep_shocks: bool) -> Backward:
+    """Run the backward information filter over y (T, p)."""
+    n, r, p = sizes(model)
+    out = Backward(
+        np.empty((len(y) + 1, n, n + 2)), np.empty((len(y) * keep_shocks, r, r + n + 2))
+    )
+    work = np.zeros((n, n + 2)), np.zeros((r + n, r + n + 2)), np.zeros(r + n + 1)
+    _backward(model, y, new_shocks(n, r), new_observation(n, p), work, out)
+    return out

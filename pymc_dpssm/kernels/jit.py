@@ -1,0 +1,60 @@
+"""How kernels are compiled and cached."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-add only: NaN marks a missing value, and the order of sums guards precision.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_KERNEL_IMPORT = re.compile(r"^from pymc_dpssm\.kernels\.(\w+) import", re.MULTILINE)
+
+
+@cache
+def source_digest(module: str) -> str:
+    """Hash a kernel module together with every kernel module that it imports."""
+    source = Path(__file__).with_name(module.rpartition(".")[2] + ".py").read_text("utf-8")
+    imported = "".join(source_digest(name) for name in _KERNEL_IMPORT.findall(source))
+    return sha256((source + imported).encode()).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point and cache it on disk."""
+    # Numba names the cache file after the function and watches only the function's own file.
+    # Without the digest, an edit to an inlined stage would leave stale machine code in use.
+    function.__qualname__ += "_" + source_digest(function.__module__)
+    options = _OPTIONS | {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def allocator(function: Function) -> Function:
+    """Compile a helper that allocates arrays. Only compiled code can call it."""
+    return cast(Function, numba.njit(**_INTERNAL)(function))
+
+
+def stage(function: Function) -> Function:
+    """Compile a piece of a hot loop. Only compiled code can call it, and it cannot allocate.
+
+    It is inlined, so that constant sizes unroll its loops, and it counts no references, which
+    would cost more than the arithmetic of a small model.
+    """
+    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function))
+
+
+def rare_stage(function: Function) -> Function:
+    """Like `stage`, but left out of line to keep the hot loop and its compile time small."""
+    return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
+
+
+def view(function: Function) -> Function:
+    """Compile a helper that returns part of an array, which a `stage` may not do."""
+    return cast(Function, numba.njit(inline="always", **_INTERNAL)(function))

@@ -1,0 +1,257 @@
+"""The linear Gaussian model as kernels see it, and its noise at one time.
+
+    x_t = transition x_{t-1} + state_offset + selection v_t
+    y_t = design x_t + obs_offset + w_t
+
+There are T times, n states, r state noises and p observed series. Every system array has a
+leading axis of length 1 (constant) or T (time-varying). Floats are C-ordered float64.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage, view
+from pymc_dpssm.kernels.linalg import add_outer, add_scaled, factor_ldl, fill, solve_lower
+
+OFF = -1  # the label of a noise that is exactly zero
+NO_SOURCE = -1
+
+
+class NoiseBank(NamedTuple):
+    """A noise vector of size m made of independent sources, each a choice among K Gaussians.
+
+    Source s owns the coordinates `edges[s]:edges[s + 1]`. At time t it has the mean and the
+    covariance found at those coordinates in slot `labels[s, t]`.
+    """
+
+    means: Array  # (K, m)
+    covs: Array  # (K, m, m)
+    labels: Array  # (sources, T) int32
+    edges: Array  # (sources + 1,) int32
+
+
+class KalmanModel(NamedTuple):
+    transition: Array  # (1 or T, n, n)
+    design: Array  # (1 or T, p, n)
+    selection: Array  # (1 or T, n, r)
+    state_offset: Array  # (1 or T, n)
+    obs_offset: Array  # (1 or T, p)
+    initial_mean: Array  # (n,)
+    initial_cov: Array  # (n, n)
+    state_noise: NoiseBank
+    obs_noise: NoiseBank
+    size_tag: tuple[int, ...]
+
+
+def size_tag(n: int, r: int, p: int) -> tuple[int, ...]:
+    """A tuple of length n for the smallest models, and an empty one for the rest.
+
+    A tuple's length is part of its Numba type, so it gives those models their own machine code
+    with constant sizes, about three times as fast, that can still be cached.
+    """
+    return (0,) * n if p == 1 and r <= n <= 2 else ()
+
+
+@allocator
+def _bank_fits(bank: NoiseBank, m: int, steps: int) -> bool:
+    slots = len(bank.means)
+    fits = bank.means.shape[1] == m == bank.edges[-1] and bank.covs.shape == (slots, m, m)
+    return fits and bank.labels.shape == (len(bank.edges) - 1, steps)
+
+
+@kernel
+def check_model(model: KalmanModel, y: Array) -> bool:
+    """Raise if the shapes disagree, and say whether every label has a slot.
+
+    Kernels do not check bounds, and shapes can change after a model is built.
+    """
+    n, r, p = sizes(model)
+    steps = len(y)
+    fits = (
+        y.shape[1] == p
+        and model.transition.shape[1:] == model.initial_cov.shape == (n, n)
+        and model.design.shape[1:] == (p, n)
+        and model.selection.shape[1:] == (n, r)
+        and model.state_offset.shape[1] == len(model.initial_mean) == n
+        and model.obs_offset.shape[1] == p
+        and _bank_fits(model.state_noise, r, steps)
+        and _bank_fits(model.obs_noise, p, steps)
+    )
+    matrices = len(model.transition), len(model.design), len(model.selection)
+    for length in matrices + (len(model.state_offset), len(model.obs_offset)):
+        fits &= length == 1 or length == steps
+    if not fits:
+        raise ValueError(
+            "The shape of `observed` no longer fits the model. After pm.set_data, `inputs` and "
+            "whatever varies in time must have the new length too, and the sizes must not change."
+        )
+    valid = True
+    for bank in (model.state_noise, model.obs_noise):
+        for label in bank.labels.flat:
+            valid &= (label >= OFF) & (label < len(bank.means))
+    return valid
+
+
+@stage
+def sizes(model: KalmanModel) -> tuple[int, int, int]:
+    """The numbers of states, state noises and observed series."""
+    tagged = len(model.size_tag)
+    n = tagged if tagged else model.transition.shape[1]
+    r = 1 if tagged == 1 else model.selection.shape[2]
+    p = 1 if tagged else model.design.shape[1]
+    return n, r, p
+
+
+@view
+def at(array: Array, t: int) -> Array:
+    """The entry of a system array that is in force at time t."""
+    return array[np.uint64(t * (len(array) > 1))]
+
+
+@stage
+def source_count(bank: NoiseBank, m: int) -> int:
+    return 1 if m == 1 else len(bank.labels)
+
+
+@stage
+def source_span(bank: NoiseBank, source: int, m: int) -> tuple[int, int]:
+    """The first coordinate of a source, and its size."""
+    if m == 1:
+        return 0, 1
+    return int(bank.edges[source]), int(bank.edges[source + 1] - bank.edges[source])
+
+
+class Noise(NamedTuple):
+    """A noise vector at one time: mean + L e, where e has independent coordinates."""
+
+    mean: Array  # (m,)
+    lower: Array  # (m, m) L, below the diagonal
+    variances: Array  # (m,) of e
+    place: Array  # (m,) where each coordinate of the bank stands in the arrays above
+
+
+@allocator
+def _new_noise(m: int) -> Noise:
+    place = np.empty(m, np.uint32)
+    for i in range(m):
+        place[i] = i
+    return Noise(np.zeros(m), np.zeros((m, m)), np.zeros(m), place)
+
+
+@stage
+def _load_noise(bank: NoiseBank, t: int, skip: int, m: int, noise: Noise) -> bool:
+    for i in range(m):
+        noise.mean[i] = 0.0
+        fill(noise.lower[i], 0.0, i + 1)
+    for source in range(source_count(bank, m)):
+        slot = bank.labels[source, t]
+        if slot < 0 or source == skip:
+            continue
+        start, size = source_span(bank, source, m)
+        for a in range(start, start + size):
+            i = 0 if m == 1 else int(noise.place[a])
+            noise.mean[i] = bank.means[slot, a]
+            noise.lower[i, i] = bank.covs[slot, a, a]
+            for b in range(start, a):
+                j = int(noise.place[b])
+                average = 0.5 * (bank.covs[slot, a, b] + bank.covs[slot, b, a])
+                noise.lower[max(i, j), min(i, j)] = average
+    return factor_ldl(noise.lower, m, noise.variances)
+
+
+class Shocks(NamedTuple):
+    """The state noise at one time, and its effect on the state."""
+
+    noise: Noise
+    loading: Array  # (r, n) the effect of each independent coordinate
+    mean: Array  # (n,)
+    cov: Array  # (n, n)
+
+
+@allocator
+def new_shocks(n: int, r: int) -> Shocks:
+    return Shocks(_new_noise(r), np.zeros((r, n)), np.zeros(n), np.zeros((n, n)))
+
+
+@stage
+def shocks_differ(model: KalmanModel, t: int, other: int) -> bool:
+    """Whether `load_shocks` can give another result at t than at `other`, which may be no time."""
+    labels = model.state_noise.labels
+    if len(model.selection) > 1 or not 0 <= other < labels.shape[1]:
+        return True
+    differ = False
+    for source in range(source_count(model.state_noise, sizes(model)[1])):
+        differ |= labels[source, t] != labels[source, other]
+    return differ
+
+
+@stage
+def load_shocks(model: KalmanModel, t: int, skip: int, shocks: Shocks) -> bool:
+    """Load the state noise of time t without the source `skip`; False if it is invalid."""
+    n, r, _ = sizes(model)
+    noise, loading = shocks.noise, shocks.loading
+    valid = _load_noise(model.state_noise, t, skip, r, noise)
+    selection = at(model.selection, t)
+    for i in range(n):
+        shocks.mean[i] = 0.0
+        fill(shocks.cov[i], 0.0, n)
+    for a in range(r):
+        for i in range(n):
+            loading[a, i] = selection[i, a]
+        add_scaled(shocks.mean, noise.mean[a], loading[a], n)
+        for b in range(a):
+            if noise.lower[a, b] != 0.0:
+                add_scaled(loading[b], noise.lower[a, b], loading[a], n)
+    for a in range(r):
+        if noise.variances[a] > 0.0:
+            add_outer(shocks.cov, noise.variances[a], loading[a], loading[a], n)
+    return valid
+
+
+class Observation(NamedTuple):
+    """One time's data as independent scalars: values[i] = rows[i] x + N(0, noise.variances[i]).
+
+    The series that are present come first in `noise`.
+    """
+
+    noise: Noise
+    rows: Array  # (p, n)
+    values: Array  # (p,)
+
+
+@allocator
+def new_observation(n: int, p: int) -> Observation:
+    return Observation(_new_noise(p), np.zeros((p, n)), np.zeros(p))
+
+
+@stage
+def load_observation(model: KalmanModel, y: Array, t: int, skip: int, obs: Observation) -> int:
+    """Load time t without the noise source `skip`.
+
+    Returns the number of series that are present, or -1 if the noise is invalid.
+    """
+    n, _, p = sizes(model)
+    noise = obs.noise
+    present = missing = 0
+    for i in range(p):
+        if np.isnan(y[t, i]):
+            missing += 1
+            noise.place[i] = p - missing
+        else:
+            noise.place[i] = present
+            present += 1
+    valid = _load_noise(model.obs_noise, t, skip, p, noise)
+    design, offset = at(model.design, t), at(model.obs_offset, t)
+    for i in range(p):
+        row = 0 if p == 1 else int(noise.place[i])
+        obs.values[row] = y[t, i] - offset[i] - noise.mean[row]
+        for j in range(n):
+            obs.rows[row, j] = design[i, j]
+    if p > 1:
+        solve_lower(noise.lower, obs.values, present)
+        for i in range(present):
+            for k in range(i):
+                if noise.lower[i, k] != 0.0:
+                    add_scaled(obs.rows[i], -noise.lower[i, k], obs.rows[k], n)
+    return present if valid else -1

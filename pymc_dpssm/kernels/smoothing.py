@@ -1,0 +1,128 @@
+"""Smoothing and simulation: forward passes over the backward filter's messages.
+
+Neither subtracts two large covariances, so both stay accurate under a wide initial state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpssm.kernels.belief import Belief, copy_belief, new_belief, write_moments
+from pymc_dpssm.kernels.filtering import Filter, new_filter, observe, predict
+from pymc_dpssm.kernels.information import Backward, backward_filter, condition
+from pymc_dpssm.kernels.jit import Array, kernel, stage
+from pymc_dpssm.kernels.linalg import add_scaled, dot, multiply_lower, transform_vector
+from pymc_dpssm.kernels.model import (
+    NO_SOURCE,
+    KalmanModel,
+    at,
+    load_observation,
+    load_shocks,
+    shocks_differ,
+    sizes,
+)
+
+
+class Path(NamedTuple):
+    state: Array  # (T, n)
+    state_noise: Array  # (T, r)
+    signal: Array  # (T, p) design x + obs_offset
+    obs_noise: Array  # (T, p)
+
+
+@stage
+def _trace_path(
+    model: KalmanModel, y: Array, backward: Backward, state: Filter, start: Array, path: Path
+) -> None:
+    """Turn the standard normals in `start` and in the path's two noises into the path."""
+    n, r, p = sizes(model)
+    belief, shocks, obs = state.belief, state.shocks, state.obs
+    # No noise has entered yet, so all of the covariance is in the factor `wide`.
+    condition(belief, backward.future[0], n)
+    x = belief.mean
+    for k in range(belief.rank[0]):
+        add_scaled(x, start[k], belief.wide[k], n)
+
+    for t in range(len(y)):
+        if shocks_differ(model, t, t - 1):
+            load_shocks(model, t, NO_SOURCE, shocks)
+        v, law = path.state_noise[t], backward.shocks[t]
+        for a in range(r - 1, -1, -1):
+            value = law[a, r + n] + np.sqrt(law[a, r + n + 1]) * v[a]
+            for b in range(a + 1, r):
+                value -= law[a, b] * v[b]
+            for j in range(n):
+                value -= law[a, r + j] * x[j]
+            v[a] = value
+        transform_vector(at(model.transition, t), state.pattern, x, n, belief.gain)
+        for a in range(r):
+            add_scaled(x, v[a], shocks.loading[a], n)
+        for j in range(n):
+            path.state[t, j] = x[j] = x[j] + shocks.mean[j] + at(model.state_offset, t)[j]
+        multiply_lower(shocks.noise.lower, v, r)
+        add_scaled(v, 1.0, shocks.noise.mean, r)
+
+        present = load_observation(model, y, t, NO_SOURCE, obs)
+        w = obs.values
+        for i in range(p):
+            if i < present and obs.noise.variances[i] > 0.0:
+                w[i] -= dot(obs.rows[i], x, n)
+            else:
+                w[i] = np.sqrt(obs.noise.variances[i]) * path.obs_noise[t, i]
+        multiply_lower(obs.noise.lower, w, p)
+        for i in range(p):
+            place = obs.noise.place[i]
+            path.obs_noise[t, i] = w[place] + obs.noise.mean[place]
+            path.signal[t, i] = dot(at(model.design, t)[i], x, n) + at(model.obs_offset, t)[i]
+
+
+@kernel
+def trace_path(
+    model: KalmanModel, y: Array, backward: Backward, start: Array, state: Array, obs: Array
+) -> Path:
+    """The path given y that belongs to some standard normals: (n,), (T, r) and (T, p).
+
+    Zeros give the smoothed mean. The last two arrays are overwritten with the path's noises.
+    """
+    path = Path(np.empty((len(y), len(start))), state, np.empty(y.shape), obs)
+    _trace_path(model, y, backward, new_filter(model), start, path)
+    return path
+
+
+@stage
+def _smooth_covs(
+    model: KalmanModel, y: Array, future: Array, state: Filter, joined: Belief, covs: Array
+) -> None:
+    n = sizes(model)[0]
+    for t in range(len(y)):
+        predict(model, t, state)
+        observe(model, y, t, state, False)
+        copy_belief(joined, state.belief, n)
+        condition(joined, future[t + 1], n)
+        write_moments(joined, joined.mean, covs[t])
+
+
+@kernel
+def smoothed_covs(model: KalmanModel, y: Array, future: Array) -> Array:
+    n = sizes(model)[0]
+    covs = np.empty((len(y), n, n))
+    _smooth_covs(model, y, future, new_filter(model), new_belief(n), covs)
+    return covs
+
+
+def _normal_shapes(model: KalmanModel, y: Array) -> tuple[tuple[int, ...], ...]:
+    n, r = model.selection.shape[1:]
+    return (n,), (len(y), r), y.shape
+
+
+def smooth_path(model: KalmanModel, y: Array) -> tuple[Path, Array]:
+    """The means given y (T, p), and the states' covariances (T, n, n)."""
+    backward = backward_filter(model, y, True)
+    path = trace_path(model, y, backward, *map(np.zeros, _normal_shapes(model, y)))
+    return path, smoothed_covs(model, y, backward.future)
+
+
+def draw_path(model: KalmanModel, y: Array, rng: np.random.Generator) -> Path:
+    """One joint draw given y (T, p). Where y is all NaN this simulates the model."""
+    normals = (rng.standard_normal(shape) for shape in _normal_shapes(model, y))
+    return trace_path(model, y, backward_filter(model, y, True), *normals)

@@ -1,0 +1,58 @@
+"""The stationary law of a linear system, as a differentiable Op."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+from pymc_dpssm._compat import DifferentiableOp
+from pymc_dpssm.kernels.jit import source_digest
+from pymc_dpssm.kernels.stationary import sum_series
+
+
+class StationaryMoments(DifferentiableOp):
+    """Unlike a Lyapunov solver, it gives NaN for every unstable transition, and never raises."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
+        return Apply(self, tensors, [tensors[1].type(), tensors[2].type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0], outputs[1][0] = sum_series(*(np.array(x, order="C") for x in inputs))
+
+    def output_shapes(self, shapes: Sequence[Any]) -> list[Any]:
+        return list(shapes[1:])
+
+    def backward(self, inputs: Sequence[Any], outputs: Sequence[Any], grads: Sequence[Any]) -> Any:
+        transition, (mean, cov) = inputs[0], outputs
+        seeds = [
+            pt.zeros_like(output) if isinstance(grad.type, DisconnectedType) else grad
+            for output, grad in zip(outputs, grads, strict=True)
+        ]
+        for_mean, for_cov = stationary_moments(transition.T, *seeds)
+        for_transition = (
+            pt.outer(for_mean, mean) + for_cov @ transition @ cov.T + for_cov.T @ transition @ cov
+        )
+        return [pt.switch(pt.isnan(x), 0.0, x) for x in (for_transition, for_mean, for_cov)]
+
+
+def stationary_moments(transition: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
+    """The stationary mean (n,) and covariance (n, n) of x = transition x + N(mean, cov)."""
+    total_mean, total_cov = StationaryMoments().make_node(transition, mean, cov).outputs
+    return total_mean, total_cov
+
+
+@register_funcify_and_cache_key(StationaryMoments)
+def _compile_for_numba(op: StationaryMoments, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    @numba.njit
+    def stationary(transition: Any, mean: Any, cov: Any) -> Any:
+        return sum_series(transition.copy(), mean.copy(), cov.copy())
+
+    return stationary, f"StationaryMoments{source_digest('stationary')}v1"

@@ -1,0 +1,1 @@
+"""What the user describes: noises, systems and data, each checked once."""

@@ -1,0 +1,89 @@
+"""Observed series and inputs, as users hold them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_dpssm._compat import is_random
+from pymc_dpssm.specs.parameters import Array, Parameter, Tensor, as_floats, typical_value
+from pymc_dpssm.specs.time_index import as_index, check_even
+
+
+@dataclass(frozen=True)
+class Observed:
+    values: Array  # (T, p), a copy, with NaN where missing
+    is_vector: bool  # whether it was given as (T,)
+    index: pd.Index | None
+    columns: pd.Index | None
+    tensor: Tensor | None  # if it was given as one, such as pm.Data
+
+
+def time_first(value: Any) -> Any:
+    """An xarray with its `time` dimension, if it has one, in front; anything else as it is."""
+    if isinstance(value, xr.DataArray) and "time" in value.dims:
+        return value.transpose("time", ...)
+    return value
+
+
+def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
+    """The labels of the rows and of the columns, where there are any."""
+    rows = columns = None
+    if isinstance(value, pd.Series | pd.DataFrame):
+        rows, columns = value.index, getattr(value, "columns", None)
+    elif isinstance(value, xr.DataArray):
+        rows, columns, *_ = [value.indexes.get(dim) for dim in value.dims] + [None, None]
+    return None if rows is None else as_index(rows), columns
+
+
+def read_observed(value: Any, argument: str = "observed") -> Observed:
+    value = time_first(value)
+    tensor = value if isinstance(value, Variable) else None
+    if tensor is not None and any(map(is_random, ancestors([tensor]))):
+        raise TypeError(f"`{argument}` must be data, but depends on a random variable.")
+    values = as_floats(value if tensor is None else typical_value(tensor), argument)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"`{argument}` has shape {values.shape}, but must be (T,) or (T, p).")
+    if values.size == 0:
+        raise ValueError(f"`{argument}` is empty, with shape {values.shape}; it needs values.")
+    if np.isinf(values).any():
+        raise ValueError(
+            f"`{argument}` has an infinite value at position {np.argwhere(np.isinf(values))[0, 0]}"
+            ". Values must be finite; use NaN for a missing one."
+        )
+    if np.isnan(values).all():
+        raise ValueError(f"`{argument}` is wholly missing (NaN); it needs at least one value.")
+    index, columns = axis_labels(value)
+    if index is not None:
+        check_even(index, argument)
+    return Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
+
+
+def read_inputs(value: Any, steps: int, width: int) -> Parameter:
+    """Inputs as (steps, width). They may also be given as (steps,) if the width is one."""
+    inputs = Parameter(time_first(value), "inputs")
+    if inputs.shape != (steps, width) and (inputs.shape, width) != ((steps,), 1):
+        raise inputs.shape_error(
+            f"({steps}, {width}): one row per time, and one column per column of `control` and "
+            "`feedthrough`"
+        )
+    if inputs.ndim == 1:
+        inputs.tensor, inputs.typical = inputs.tensor[:, None], inputs.typical[:, None]
+    return inputs
+
+
+def check_aligned(value: Any, index: pd.Index | None, argument: str) -> None:
+    """Refuse a dated argument whose dates are not those of the observations."""
+    own = axis_labels(time_first(value))[0]
+    dated = pd.DatetimeIndex | pd.PeriodIndex
+    if isinstance(own, dated) and isinstance(index, dated) and len(own) == len(index):
+        if type(own) is not type(index) or (differs := np.asarray(own != index)).any():
+            first = int(np.argmax(differs)) if type(own) is type(index) else 0
+            raise ValueError(
+                f"`{argument}` must be on the same times as the series, but row {first} is at "
+                f"{own[first]} and not at {index[first]}. Align it with .reindex()."
+            )

@@ -1,0 +1,149 @@
+"""Default priors, scaled to the data so that results do not depend on its units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from pymc_dpssm.specs.noises import DPMixture
+from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
+from pymc_dpssm.specs.systems import LinearSystem
+
+ALPHA_PRIOR = {"alpha": 2.0, "beta": 2.0}
+_LARGE_ALPHA = 3.0  # about the 98th percentile of that prior
+_INITIAL_SPREADS = 10.0  # the default initial sd, in spreads of the data
+_HORIZON = 10  # steps over which the effect of a state on the data is measured
+
+
+def _first_positive(*candidates: float) -> float:
+    return next(value for value in (*candidates, 1.0) if value > 0)
+
+
+def step_scales(y: Array) -> Array:
+    """Per series, the typical size of a change from one value to the next, ignoring outliers."""
+    scales = []
+    for column in y.T:
+        values = column[~np.isnan(column)]
+        if len(values) < 2:
+            scales.append(_first_positive(np.abs(values).sum()))
+            continue
+        steps = np.diff(values)
+        # Steps that are equal but for rounding say nothing about the noise.
+        rounding = 1e-13 * np.abs(values).max()
+        robust, plain = stats.median_abs_deviation(steps, scale="normal"), steps.std()
+        scales.append(
+            _first_positive(
+                robust * (robust > rounding),
+                plain * (plain > rounding),
+                abs(steps.mean()),
+                abs(values[0]),
+            )
+        )
+    return np.array(scales)
+
+
+def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Array:
+    """How far the state must move along each column of `directions` to move y by `scales`."""
+    design = np.sqrt(np.mean(part.design.typical**2, axis=0))
+    if not part.design.varies:
+        design = part.design.typical[0]
+    effect = np.zeros(directions.shape[1])
+    for _ in range(max(part.size, _HORIZON)):
+        effect = np.maximum(effect, np.abs(design @ directions / scales[:, None]).max(axis=0))
+        directions = part.transition.typical.mean(axis=0) @ directions
+    # A direction that y does not see at the starting point is taken to be in the units of y.
+    seen = effect > 0
+    return np.where(seen, 1 / np.where(seen, effect, 1), scales.max())
+
+
+def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
+    """The states that the transition keeps as they are (n, j), and their outputs (p, j)."""
+    fixed = part.transition.parameter.fixed and part.design.parameter.fixed
+    kept = np.zeros((part.size, 0))
+    if fixed and not part.transition.varies:
+        kept = linalg.null_space(part.transition.typical[0] - np.eye(part.size), rcond=1e-12)
+    if part.design.varies and kept.size:
+        changes = (part.design.typical - part.design.typical[0]).reshape(-1, part.size) @ kept
+        kept = kept @ linalg.null_space(np.linalg.qr(changes, mode="r"), rcond=1e-12)
+    return kept, part.design.typical[0] @ kept
+
+
+def absorbed_outputs(parts: tuple[LinearSystem, ...]) -> Array:
+    """Per series, whether a constant state can add a constant to it.
+
+    If so, the data cannot tell the observation noise's mean from the state (Caron et al. 2008).
+    """
+    outputs = np.hstack([constant_outputs(part)[1] for part in parts])
+    if not outputs.size:
+        return np.zeros(len(outputs), bool)
+    return np.linalg.norm(linalg.orth(outputs, rcond=1e-10), axis=1) > 1e-8
+
+
+def initial_state(parts: tuple[LinearSystem, ...], y: Array | None) -> list[tuple[Array, Array]]:
+    """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given."""
+    means = [
+        np.zeros(part.size) + (0 if part.initial_mean is None else part.initial_mean.typical)
+        for part in parts
+    ]
+    spreads = np.ones(parts[0].design.rows)
+    if y is not None:
+        rest = np.ma.masked_invalid(y) - sum(
+            part.design.typical[0] @ mean for part, mean in zip(parts, means, strict=True)
+        )
+        # Inputs and regressors can put the level far from the data, so then it is not centred.
+        plain = not any(part.control or part.feedthrough or part.design.varies for part in parts)
+        for part, mean in zip(parts, means, strict=True):
+            kept, outputs = constant_outputs(part)
+            free = not (part.initial_mean or part.initial_cov or part.stationary)
+            if plain and free and kept.size:
+                weights = np.linalg.lstsq(outputs, rest.mean(axis=0).filled(0), rcond=None)[0]
+                mean += kept @ weights
+                rest = rest - outputs @ weights
+        spreads = np.maximum(np.sqrt((rest**2).mean(axis=0).filled(0)), step_scales(y))
+    return [
+        (mean, (_INITIAL_SPREADS * _state_spreads(part, spreads)) ** 2)
+        for part, mean in zip(parts, means, strict=True)
+    ]
+
+
+def _state_spreads(part: LinearSystem, spreads: Array) -> Array:
+    sizes = sizes_in_state(part, np.eye(part.size), spreads)
+    # A slope is measured by its effect over the whole horizon, but may be steep from the start.
+    return np.where(np.any(part.design.typical, axis=(0, 1)), sizes, sizes * _HORIZON)
+
+
+class BaseMeasure(NamedTuple):
+    mu: Tensor
+    kappa: Tensor
+    nu: Tensor
+    scale: Tensor
+
+
+def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasure:
+    """The mixture's base measure, completed for noise coordinates of typical size `units`.
+
+    Noise that is always on needs clusters much narrower than a typical step, while a jump is
+    worth the name only if it is about that large. If the state can absorb the noise's mean, the
+    clusters' means are kept within about one of their own sds of zero, which anchors the state.
+    """
+    base, size = noise.base, len(units)
+    sparse = not (noise.p_active.fixed and noise.p_active.typical == 1)
+    kappa = base.kappa.tensor if base.kappa else np.float64(1.0 if confounded else 0.05)
+    nu = base.nu.tensor if base.nu else np.float64(size + 1.0)
+    share = 0.5 if sparse or confounded else 0.15
+    scale = as_cov(base.scale.tensor, size) if base.scale else np.diag((share * units) ** 2)
+    return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
+
+
+def cluster_capacity(noise: DPMixture, steps: int) -> int:
+    """`max_clusters`, or else well above the number of clusters that the prior expects."""
+    if noise.max_clusters is not None:
+        return noise.max_clusters
+    alpha = _LARGE_ALPHA
+    if noise.alpha is not None:
+        alpha = float(noise.alpha.typical) * (1 if noise.alpha.fixed else _LARGE_ALPHA)
+    seats = steps * float(noise.p_active.typical if noise.p_active.fixed else 1)
+    discount = max(float(noise.discount.typical), 1e-6)
+    growth = np.log(special.poch(alpha + seats, discount) / special.poch(alpha, discount))
+    expected = alpha / discount * np.expm1(growth)
+    return int(max(min(steps, (1 + 2 * discount) * expected + 4 * np.sqrt(expected) + 8), 1))

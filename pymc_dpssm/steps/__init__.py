@@ -1,0 +1,1 @@
+"""PyMC step methods: read the point, call a kernel, write the point."""

@@ -1,0 +1,211 @@
+"""The step method for mixture noise."""
+
+import multiprocessing
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+
+from pymc_dpssm._compat import ChainStep, show_in_progress_bar
+from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
+from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
+from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, ClusterRV, limit_message
+from pymc_dpssm.kernels.cluster_moves import update_mixture
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.specs.parameters import Tensor, whole_number
+from pymc_dpssm.steps.start import Starter
+from pymc_dpssm.steps.writing import write_mixtures
+
+_RATES = {
+    "label_accept": ("labels accepted", "labels"),
+    "label_change": ("labels changed", "labels"),
+    "shift_accept": ("shift accepted", "shift"),
+    "split_merge_accept": ("split_merge accepted", "split_merge"),
+    "cov_accept": ("covs accepted", "covs"),
+}
+
+
+@dataclass_state
+class _State(StepMethodState):
+    tune: bool
+    starting: bool
+    warned: bool
+
+
+class DPMClusterStep(ChainStep):
+    """Samples the labels and clusters of mixture noises, with the states integrated out.
+
+    `pm.sample()` picks it by itself; pass options as `pm.sample(dpm_cluster={"sweeps": 4})`.
+    Every move leaves the exact posterior invariant and costs O(T). The first tuning step of a chain
+    scatters its start.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Variables of the mixtures to sample; by default all. One brings in the rest of the
+        mixtures of its `StateSpace`.
+    proposal : {"gibbs", "prior"}, default "gibbs"
+        How a label is updated: by a draw among all clusters, or by the Metropolis-Hastings step
+        of Caron et al. (2008), which proposes from the urn and mixes more slowly.
+    sweeps : int, default 2
+        Rounds of all moves per draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    Sampler statistics, over all mixtures together: `n_clusters`; `cluster_limit_reached`;
+    `label_change`, the share of labels that changed in a sweep; and the acceptance rates
+    `label_accept`, `shift_accept`, `split_merge_accept` and `cov_accept`, which are NaN when
+    nothing was proposed.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample(step=dp.DPMClusterStep(proposal="prior"))
+    """
+
+    name = "dpm_cluster"
+    _state_class = _State
+    stats_dtypes_shapes = {  # noqa: RUF012
+        "n_clusters": (np.int64, []),
+        "cluster_limit_reached": (bool, []),
+        **dict.fromkeys(_RATES, (np.float64, [])),
+        TRACE_FORMAT_STAT: (np.int8, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        proposal: str = "gibbs",
+        sweeps: int = 2,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        if proposal not in ("gibbs", "prior"):
+            raise ValueError(f'`proposal` must be "gibbs" or "prior", got {proposal!r}.')
+        self.proposal, self.sweeps = proposal, whole_number(sweeps, "sweeps")
+        model = pm.modelcontext(model)
+        spaces = _spaces_to_sample(model, vars)
+        self._binders = [Binder(model, space, compile_kwargs or {}) for space in spaces]
+        names = [n for b in self._binders for site in b.layout.mixtures for n in site.variables]
+        self.vars = [model.rvs_to_values[model[name]] for name in names]
+        point = model.initial_point() if initial_point is None else initial_point
+        self._starter = Starter(model, self._binders, compile_kwargs or {})
+        self.tune, self.starting, self.warned = True, False, False
+        # Load the kernels once here, so that forked chains do not each compile them.
+        self.rng = np.random.default_rng(0)
+        for binder in self._binders:
+            self._update(binder(point), Counter(), 1)
+        self.rng = get_random_generator(rng)
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool = False) -> Competence:
+        ours = var.owner is not None and isinstance(var.owner.op, ClusterRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    def start_chain(self) -> None:
+        self.tune, self.starting, self.warned = True, True, False
+        for binder in self._binders:
+            binder.refresh()
+
+    def _update(self, bound: Bound, tally: Counter[str], sweeps: int) -> None:
+        for _ in range(sweeps):
+            for mixture in bound.mixtures:
+                update_mixture(
+                    bound.model, bound.y, mixture, self.rng, tally, self.proposal == "prior"
+                )
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        point = dict(point)
+        if self.starting and self.tune:
+            point = self._starter.scatter(point, self.rng)
+        self.starting = False
+        tally: Counter[str] = Counter()
+        full = []
+        for binder in self._binders:
+            bound = binder(point)
+            self._update(bound, tally, self.sweeps)
+            # Rounding can let a move reach labels under which the data have no density.
+            if log_likelihood(bound.model, bound.y) == -np.inf:
+                bound = binder(point)
+            counts = write_mixtures(bound, binder.layout, point, self.rng)
+            tally["clusters"] += sum(counts)
+            for site, mixture, count in zip(binder.layout.mixtures, bound.mixtures, counts, strict=True):
+                if not site.finite and count == mixture.urn.capacity < len(bound.y):
+                    full.append(limit_message(site.name, count))
+        stats = {
+            "n_clusters": tally["clusters"],
+            "cluster_limit_reached": bool(full),
+            **{s: tally[a] / tally[b] if tally[b] else np.nan for s, (a, b) in _RATES.items()},
+            TRACE_FORMAT_STAT: TRACE_FORMAT,
+            "warning": self._warn(full),
+        }
+        return point, [stats]
+
+    def _warn(self, messages: list[str]) -> SamplerWarning | None:
+        """Warn once per chain. A worker process hands the text to PyMC, which logs it."""
+        if self.tune or self.warned or not messages:
+            return None
+        self.warned = True
+        if multiprocessing.parent_process() is not None:
+            return SamplerWarning(WarningType.BAD_PARAMS, " ".join(messages), "warn")
+        warnings.warn(" ".join(messages), ClusterLimitWarning, stacklevel=2)
+        return None
+
+
+def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
+    """The state-space variables whose mixtures hold `variables`, or all that have mixtures."""
+    owners = {
+        name: space
+        for space in state_spaces(model)
+        for site in space.owner.op.layout.mixtures
+        for name in site.variables
+    }
+    names = list(owners)
+    if variables is not None:
+        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
+    if not names or set(names) - set(owners):
+        raise ValueError(
+            "`vars` must be variables of a GaussianMixture or a DPMixture in a StateSpace, got "
+            f"{sorted(set(names) - set(owners)) or 'none'}."
+        )
+    spaces = list(dict.fromkeys(owners[name] for name in names))
+    free = {variable.name for variable in model.free_RVs}
+    for name, space in owners.items():
+        if space in spaces and name not in free:
+            raise ValueError(f"{name!r} must stay a free variable for its mixture to be sampled.")
+    _refuse_other_dependents(model, {n: s for n, s in owners.items() if s in spaces})
+    return spaces
+
+
+def _refuse_other_dependents(model: pm.Model, owners: dict[str, Tensor]) -> None:
+    """The moves know the mixture's prior and its series' likelihood, and no other term."""
+    for term in model.basic_RVs + model.potentials:
+        inputs = term.owner.inputs if term in model.basic_RVs else [term]
+        for used in ancestors(inputs, blockers=model.basic_RVs):
+            if used.name in owners and owners[used.name] is not owners.get(term.name, term):
+                raise ValueError(
+                    f"{term.name!r} depends on {used.name!r}, but a mixture's labels and clusters "
+                    "may enter only their own StateSpace and Deterministics."
+                )
+
+
+show_in_progress_bar(DPMClusterStep, "n_clusters", "Clusters")
+if DPMClusterStep not in STEP_METHODS:
+    STEP_METHODS.append(DPMClusterStep)

@@ -1,0 +1,90 @@
+"""Where a chain starts.
+
+Beside any step but NUTS, PyMC starts all chains at one point, which would flatter R-hat.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType
+
+from pymc_dpssm._compat import UNCOMPILED_LOGP
+from pymc_dpssm.distributions.binding import Binder, Bound
+from pymc_dpssm.distributions.mixtures import ClusterRV
+from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
+from pymc_dpssm.kernels.cluster_moves import own_span
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.niw import draw_clusters
+from pymc_dpssm.kernels.urn import draw_labels
+from pymc_dpssm.steps.writing import write_mixtures
+
+_SHRINKS = 20  # times that a jitter is cut to a fifth before it is given up
+_PRIOR_LOSS = 3.0  # how much log prior a jitter may cost per value
+
+
+class Starter:
+    """Scatters the start of a chain."""
+
+    def __init__(
+        self, model: pm.Model, binders: Sequence[Binder], compile_kwargs: dict[str, Any]
+    ) -> None:
+        self._binders = binders
+        ours = ClusterRV | StateSpaceRV
+        plain = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ours)]
+        values = [model.rvs_to_values[rv] for rv in plain]
+        self._continuous = [value.name for value in values if value.dtype.startswith("float")]
+        others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, ours)]
+        terms = [plain, others + model.potentials]
+        self._log_terms = model.compile_fn(
+            [model.logp(term) if term else pm.math.constant(0.0) for term in terms],
+            inputs=model.value_vars,
+            on_unused_input="ignore",
+            mode=UNCOMPILED_LOGP,
+        )
+
+    def _log_prior(self, point: PointType) -> float:
+        """The log prior of the plain variables, or -inf if anything is impossible."""
+        with np.errstate(all="ignore"):
+            prior, rest = self._log_terms(point)
+        for binder in self._binders:
+            bound = binder(point)
+            rest = rest + log_likelihood(bound.model, bound.y)
+        return float(prior) if np.isfinite(prior + rest) else -np.inf
+
+    def jitter(self, point: PointType, width: float, rng: np.random.Generator) -> PointType:
+        """Move each continuous variable by up to `width`, or by less if its prior is narrow."""
+        for name in self._continuous:
+            lowest = self._log_prior(point) - _PRIOR_LOSS * width**2 * point[name].size
+            offset = rng.uniform(-width, width, point[name].shape)
+            for shrink in range(_SHRINKS):
+                moved = point | {name: np.asarray(point[name] + offset * 0.2**shrink, point[name].dtype)}
+                if self._log_prior(moved) > lowest:
+                    point = moved
+                    break
+        return point
+
+    def draw_mixtures(self, point: PointType, rng: np.random.Generator) -> PointType:
+        """Draw the mixtures from their priors, unless `initvals` has placed their labels."""
+        point = dict(point)
+        for binder in self._binders:
+            bound = binder(point)
+            _draw_unplaced(bound, rng)
+            if log_likelihood(bound.model, bound.y) > -np.inf:
+                write_mixtures(bound, binder.layout, point, rng)
+        return point
+
+    def scatter(self, point: PointType, rng: np.random.Generator) -> PointType:
+        return self.draw_mixtures(self.jitter(point, 1.0, rng), rng)
+
+
+def _draw_unplaced(bound: Bound, rng: np.random.Generator) -> None:
+    for mixture in bound.mixtures:
+        if np.ptp(mixture.labels):
+            continue
+        mixture.labels[:] = draw_labels(mixture.urn, np.zeros(0, np.int32), len(bound.y), rng)
+        if not len(mixture.urn.weights):
+            span, slots = own_span(mixture), mixture.urn.capacity
+            means, covs = draw_clusters(mixture.base, slots, rng)
+            mixture.means[:slots, span], mixture.covs[:slots, span, span] = means, covs

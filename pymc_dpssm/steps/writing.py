@@ -1,0 +1,28 @@
+"""From the kernels' arrays back to a sampler's point."""
+
+import numpy as np
+from pymc.blocking import PointType
+
+from pymc_dpssm.distributions.binding import Bound
+from pymc_dpssm.distributions.layout import Layout
+from pymc_dpssm.kernels.cluster_moves import own_span, sort_clusters
+from pymc_dpssm.kernels.niw import draw_clusters
+
+
+def write_mixtures(
+    bound: Bound, layout: Layout, point: PointType, rng: np.random.Generator
+) -> list[int]:
+    """Put new arrays for every mixture into `point`, and return their numbers of clusters."""
+    counts = []
+    for site, mixture in zip(layout.mixtures, bound.mixtures, strict=True):
+        if site.finite:
+            counts.append(int(np.count_nonzero(np.bincount(mixture.labels))))
+        else:
+            used, span = sort_clusters(mixture), own_span(mixture)
+            # Empty slots that stood still, or held NaN, would spoil ArviZ's diagnostics.
+            means, covs = draw_clusters(mixture.base, mixture.urn.capacity, rng)
+            means[:used], covs[:used] = mixture.means[:used, span], mixture.covs[:used, span, span]
+            point[site.variables[1]], point[site.variables[2]] = means, covs
+            counts.append(used)
+        point[site.variables[0]] = mixture.labels.astype(point[site.variables[0]].dtype)
+    return counts
