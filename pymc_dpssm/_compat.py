@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 and 6, and every private name of PyMC or PyTensor."""
 
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pymc.sampling import mcmc
 from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
@@ -69,8 +71,29 @@ def show_in_progress_bar(step: type[BlockedStep], stat: str, header: str) -> Non
     def updaters() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
         return (lambda stats: {stat: stats[stat]} if stat in stats else {},)
 
-    step._progressbar_config = staticmethod(config)  # type: ignore[method-assign]
-    step._make_progressbar_update_functions = staticmethod(updaters)  # type: ignore[method-assign]
+    step._progressbar_config = staticmethod(config)
+    step._make_progressbar_update_functions = staticmethod(updaters)
+
+
+class _NarrowedChecks:
+    """PyMC's closing convergence check, on the variables that `choose` names."""
+
+    def __init__(self, original: Callable[..., Any], choose: Callable[..., Any]) -> None:
+        self._original, self._choose = original, choose
+
+    def __call__(self, idata: Any, model: pm.Model) -> Any:
+        chosen = self._choose(idata, model)
+        if chosen == model.free_RVs:
+            return self._original(idata, model)
+        narrowed = SimpleNamespace(free_RVs=chosen, deterministics=model.deterministics)
+        return self._original(idata, narrowed) if chosen else []
+
+
+def narrow_convergence_checks(choose: Callable[[Any, pm.Model], list[Variable]]) -> None:
+    """PyMC has no hook for this, so its function is wrapped, once."""
+    check = getattr(mcmc, "run_convergence_checks", None)
+    if check is not None and not isinstance(check, _NarrowedChecks):
+        mcmc.run_convergence_checks = _NarrowedChecks(check, choose)
 
 
 class NamedRV(RandomVariable):
@@ -87,9 +110,6 @@ class NamedRV(RandomVariable):
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
         raise NotImplementedError
-
-    def properties(self) -> dict[str, Any]:
-        return self._props_dict()  # type: ignore[attr-defined]
 
     def variable(self, *params: Any, size: Any = None) -> Any:
         rng = pytensor.shared(np.random.default_rng())

@@ -75,7 +75,10 @@ def expand_bank(bank):
     for (source, t), slot in np.ndenumerate(bank.labels):
         if slot >= 0:
             span = slice(*bank.edges[source : source + 2])
-            means[t, span], covs[t, span, span] = bank.means[slot, span], bank.covs[slot, span, span]
+            means[t, span], covs[t, span, span] = (
+                bank.means[slot, span],
+                bank.covs[slot, span, span],
+            )
     return means, covs
 
 

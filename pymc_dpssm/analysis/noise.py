@@ -85,8 +85,12 @@ def _finite_density(mixture: Mixture, points: Array) -> Array:
     scales = np.where(sds > 0, sds, 1)
     spread = np.linalg.eigvalsh(covs / scales[:, :, None] / scales[:, None, :])[:, 0] > 1e-14
     if not weights[spread].any():
-        raise ValueError("`noise` has no density: each of its components has a singular covariance.")
-    return weights[spread] @ _gaussian_densities(points, means[spread], covs[spread]) / weights.sum()
+        raise ValueError(
+            "`noise` has no density: each of its components has a singular covariance."
+        )
+    return (
+        weights[spread] @ _gaussian_densities(points, means[spread], covs[spread]) / weights.sum()
+    )
 
 
 def _dp_density(mixture: Mixture, points: Array, rng: np.random.Generator) -> Array:
@@ -96,7 +100,9 @@ def _dp_density(mixture: Mixture, points: Array, rng: np.random.Generator) -> Ar
     used = counts > 0
     strength = urn.alpha + urn.discount * used.sum()
     weights = rng.dirichlet(np.append(counts[used] - urn.discount, strength))
-    breaks = rng.beta(1 - urn.discount, strength + urn.discount * np.arange(1, _UNSEEN_CLUSTERS + 1))
+    breaks = rng.beta(
+        1 - urn.discount, strength + urn.discount * np.arange(1, _UNSEEN_CLUSTERS + 1)
+    )
     left = weights[-1] * np.cumprod(np.append(1, 1 - breaks))
     seen, unseen = _slots(mixture), draw_clusters(base, _UNSEEN_CLUSTERS, rng)
     means, covs = (np.concatenate([a[used], b]) for a, b in zip(seen, unseen, strict=True))
@@ -146,8 +152,15 @@ def noise_density(
     >>> band = density.quantile([0.05, 0.95], ("chain", "draw"))
     """
     fit, which = Fit.of_noise(idata, noise, model, thin)
-    site, given, rng = fit.layout.mixtures[which], Parameter(x, "x"), np.random.default_rng(random_seed)
-    if not (given.ndim < 2 and site.size == 1) and (given.ndim, given.shape[-1:]) != (2, (site.size,)):
+    site, given, rng = (
+        fit.layout.mixtures[which],
+        Parameter(x, "x"),
+        np.random.default_rng(random_seed),
+    )
+    if not (given.ndim < 2 and site.size == 1) and (given.ndim, given.shape[-1:]) != (
+        2,
+        (site.size,),
+    ):
         raise given.shape_error(f"(m, {site.size}), one row per point")
     points = given.typical.reshape(-1, site.size)
     densities = np.empty((*fit.shape, len(points)))

@@ -27,9 +27,7 @@ from pymc_dpssm.specs.systems import LinearSystem, Matrix
 _RESERVED = ("state", "state_noise", "obs_noise", "signal")
 
 
-def _place(
-    blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns: int
-) -> Tensor:
+def _place(blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns: int) -> Tensor:
     """The sum of matrices, each set at a row and a column of a (1 or T, rows, columns) zero."""
     given = [(matrix, row, column) for matrix, row, column in blocks if matrix is not None]
     if len(given) == 1 and (given[0][0].rows, given[0][0].columns) == (rows, columns):
@@ -37,7 +35,9 @@ def _place(
     steps = next((matrix.tensor.shape[0] for matrix, _, _ in given if matrix.varies), 1)
     total = pt.zeros((steps, rows, columns), dtype="float64")
     for matrix, row, column in given:
-        total = total[:, row : row + matrix.rows, column : column + matrix.columns].inc(matrix.tensor)
+        total = total[:, row : row + matrix.rows, column : column + matrix.columns].inc(
+            matrix.tensor
+        )
     return total
 
 
@@ -68,7 +68,11 @@ def _initial_state(
         mean, cov = _stationary_state(part, sources)
     else:
         mean = pt.constant(default[0], dtype="float64")
-        given = part.initial_cov.tensor if part.initial_cov else pt.constant(default[1], dtype="float64")
+        given = (
+            part.initial_cov.tensor
+            if part.initial_cov
+            else pt.constant(default[1], dtype="float64")
+        )
         cov = as_cov(given, part.size)
     return (as_vector(part.initial_mean.tensor, part.size) if part.initial_mean else mean), cov
 

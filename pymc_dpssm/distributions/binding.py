@@ -42,7 +42,10 @@ class Binder:
     ) -> None:
         self.layout: Layout = variable.owner.op.layout
         observed = variable in model.observed_RVs
-        outputs = [model.rvs_to_values[variable] if observed else variable, *parameters_of(variable)]
+        outputs = [
+            model.rvs_to_values[variable] if observed else variable,
+            *parameters_of(variable),
+        ]
         self._capacities = []
         for site in self.layout.mixtures:
             outputs += self._prior_tensors(model, site)
@@ -73,8 +76,12 @@ class Binder:
 
     @staticmethod
     def _prior_tensors(model: pm.Model, site: MixtureSite) -> list[Tensor]:
-        if missing := [name for name in site.variables if model.named_vars.get(name) not in model.basic_RVs]:
-            raise ValueError(f"The mixture {site.name!r} has lost its random variable {missing[0]!r}.")
+        if missing := [
+            name for name in site.variables if model.named_vars.get(name) not in model.basic_RVs
+        ]:
+            raise ValueError(
+                f"The mixture {site.name!r} has lost its random variable {missing[0]!r}."
+            )
         labels, *clusters = (model[name].owner.inputs for name in site.variables)
         if site.finite:
             return labels[-1:]

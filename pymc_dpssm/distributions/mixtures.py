@@ -40,7 +40,9 @@ def finite_urn(weights: Any) -> Urn:
 
 
 def kernel_base(mu: Any, kappa: Any, nu: Any, scale: Any) -> Base:
-    return Base(np.array(mu, np.float64), float(kappa), float(nu), np.array(scale, float, order="C"))
+    return Base(
+        np.array(mu, np.float64), float(kappa), float(nu), np.array(scale, float, order="C")
+    )
 
 
 def slot_counts(labels: Tensor, capacity: int) -> Tensor:

@@ -64,9 +64,13 @@ class _Description:
             found = " and ".join(f"`{m.parameter.argument}` has {m.columns}" for m in matrices)
             raise ValueError(f"One column per input is needed everywhere, but {found}.")
         if matrices and inputs is None:
-            raise ValueError(f"`inputs` is missing, but `{matrices[0].parameter.argument}` needs it.")
+            raise ValueError(
+                f"`inputs` is missing, but `{matrices[0].parameter.argument}` needs it."
+            )
         if not matrices and inputs is not None:
-            raise ValueError("`inputs` was given, but the system has no `control` or `feedthrough`.")
+            raise ValueError(
+                "`inputs` was given, but the system has no `control` or `feedthrough`."
+            )
         return matrices[0].columns if matrices else 0
 
     def variable(
@@ -84,7 +88,8 @@ class _Description:
             tuple(site._replace(name=prefix + site.name) for site in sites),
             self.components,
             tuple(state for part, own in named for state in part.state_names(own.name)),
-            tuple(noise for part, own in named for noise in part.noise_names(own.name)) or ("none",),
+            tuple(noise for part, own in named for noise in part.noise_names(own.name))
+            or ("none",),
             index,
             None if self.data is None else self.data.columns,
         )
@@ -229,7 +234,9 @@ class StateSpace:
                     f"there are {described.series} series."
                 )
         index = None if data is None else data.index
-        if model.coords.get(dims[0]) is not None and (index is None or index.equals(pd.RangeIndex(steps))):
+        if model.coords.get(dims[0]) is not None and (
+            index is None or index.equals(pd.RangeIndex(steps))
+        ):
             index = None
             check_even(as_index(list(model.coords[dims[0]])), "dims")
 
@@ -246,7 +253,9 @@ class StateSpace:
             length = model.dim_lengths[dims[0]]
         if len(dims) == 2 and dims[1] not in model.coords:
             columns = None if data is None else data.columns
-            model.add_coord(dims[1], range(described.series) if columns is None else storable(columns))
+            model.add_coord(
+                dims[1], range(described.series) if columns is None else storable(columns)
+            )
 
         time = Timeline(steps, length, dims[0])
         prefix = model.name_for("x")[:-1]
@@ -254,7 +263,9 @@ class StateSpace:
         value = None if data is None else data.tensor
         if data is not None and value is None:
             # Given an array, PyMC would turn each NaN into a free variable.
-            value = pt.constant(data.values[:, 0] if data.is_vector else data.values, dtype="float64")
+            value = pt.constant(
+                data.values[:, 0] if data.is_vector else data.values, dtype="float64"
+            )
         return _printable(model.register_rv(variable, name, observed=value, dims=dims))
 
     @staticmethod

@@ -27,7 +27,9 @@ class StateSpaceRV(KernelRV):
 
     @classmethod
     def of(cls, layout: Layout) -> "StateSpaceRV":
-        return cls(layout=layout, signature=f"{_PARAMETERS}->{'(t)' if layout.is_vector else '(t,p)'}")
+        return cls(
+            layout=layout, signature=f"{_PARAMETERS}->{'(t)' if layout.is_vector else '(t,p)'}"
+        )
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
         steps = Parameters._make(params).obs_labels.shape[-1]

@@ -48,7 +48,7 @@ def _allocate(
             to_second[i] = i == 1
         else:
             log_odds = log_predictive_kernel(second, point) - log_predictive_kernel(first, point)
-            sizes = (second.count[0] - discount) / (first.count[0] - discount)
+            sizes = (second.seen[0] - discount) / (first.seen[0] - discount)
             odds = sizes * np.exp(min(max(log_odds, -300.0), 300.0))
             if draw:
                 to_second[i] = rng.random() * (1.0 + odds) < odds
@@ -108,7 +108,7 @@ def _split_or_merge(mixture: Mixture, points: Array, active: Array, rng: Generat
     others = -1 if split else -2
     for count in counts:
         others += count > 0
-    log_odds += _log_split_prior(urn, others, first.count[0], second.count[0])
+    log_odds += _log_split_prior(urn, others, first.seen[0], second.seen[0])
     if not np.log(rng.random()) < (log_odds if split else -log_odds):
         return False
     target = second_slot if split else labels[anchor]
@@ -139,9 +139,9 @@ def update_given_noise(mixture: Mixture, points: Array, attempts: int, rng: Gene
     for slot in range(len(counts)):
         if counts[slot]:
             forget(posterior)
-            for t in active:
-                if labels[t] == slot:
-                    add_point(posterior, points[t])
+            for member in active:
+                if labels[member] == slot:
+                    add_point(posterior, points[member])
             draw_cluster(posterior, rng, mean, cov)
             write_cluster(mixture, slot, mean, cov)
     return accepted

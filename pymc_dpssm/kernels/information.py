@@ -150,9 +150,7 @@ def _backward(
 def backward_filter(model: KalmanModel, y: Array, keep_shocks: bool) -> Backward:
     """Run the backward information filter over y (T, p)."""
     n, r, p = sizes(model)
-    out = Backward(
-        np.empty((len(y) + 1, n, n + 2)), np.empty((len(y) * keep_shocks, r, r + n + 2))
-    )
+    out = Backward(np.empty((len(y) + 1, n, n + 2)), np.empty((len(y) * keep_shocks, r, r + n + 2)))
     work = np.zeros((n, n + 2)), np.zeros((r + n, r + n + 2)), np.zeros(r + n + 1)
     _backward(model, y, new_shocks(n, r), new_observation(n, p), work, out)
     return out

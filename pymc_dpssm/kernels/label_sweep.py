@@ -13,7 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, log_deviance, new_belief, update
+from pymc_dpssm.kernels.belief import (
+    Belief,
+    add_shocks,
+    copy_belief,
+    log_deviance,
+    new_belief,
+    update,
+)
 from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, observe
 from pymc_dpssm.kernels.information import absorb, clear
 from pymc_dpssm.kernels.jit import Array, kernel, rare_stage, stage
@@ -138,9 +145,34 @@ def _candidate(option: int, slots: int, capacity: int) -> int:
 
 
 @stage
+def _favourite(work: _Work, options: int, slots: int) -> tuple[int, float]:
+    """For a scalar noise, the prior's likeliest option and a lower bound on its probability."""
+    weights, message, capacity = work.weights, work.message, len(work.counts)
+    favourite, total, narrowest = 0, 0.0, np.inf
+    for option in range(options):
+        total += weights[option]
+        favourite = option if weights[option] > weights[favourite] else favourite
+    for option in range(options):
+        if option != favourite and weights[option] > 0.0:
+            narrowest = min(narrowest, work.covs[_candidate(option, slots, capacity), 0, 0])
+    candidate = _candidate(favourite, slots, capacity)
+    variance = message[0, 2] + work.covs[candidate, 0, 0]
+    residual = message[0, 1] - work.means[candidate, 0]
+    own = weights[favourite] * np.exp(-0.5 * residual * residual / variance)
+    # No other option can fit better than the narrowest would with no residual.
+    others = (total - weights[favourite]) * np.sqrt(variance / (message[0, 2] + narrowest))
+    bound = own / (own + others)
+    return favourite, bound if bound > 0.0 else 0.0
+
+
+@stage
 def _gibbs_choice(work: _Work, options: int, slots: int, d: int, rng: Generator) -> int:
     weights, deviances = work.weights, work.deviances
-    best = np.inf
+    # Most times are settled by the bound, which spares scoring every cluster.
+    favourite, settled = _favourite(work, options, slots) if d == 1 else (0, 0.0)
+    if rng.random() < settled:
+        return favourite
+    best, total = np.inf, 0.0
     for option in range(options):
         deviances[option] = np.inf
         if weights[option] > 0.0:
@@ -149,6 +181,8 @@ def _gibbs_choice(work: _Work, options: int, slots: int, d: int, rng: Generator)
     for option in range(options):
         excess = deviances[option] - best
         weights[option] = weights[option] * np.exp(-0.5 * excess) if excess < 1400.0 else 0.0
+        total += weights[option]
+    weights[favourite] = max(weights[favourite] - settled * total, 0.0)
     return choose(weights, options, rng.random())
 
 

@@ -170,16 +170,14 @@ def propose_cov(mixture: Mixture, slot: int, size: float, rng: Generator) -> flo
     return log_ratio + log_base_density(mixture.base, mean, cov)
 
 
-def rescale_covs(
-    model: KalmanModel, y: Array, mixture: Mixture, rng: Generator
-) -> tuple[int, int]:
+def rescale_covs(model: KalmanModel, y: Array, mixture: Mixture, rng: Generator) -> tuple[int, int]:
     """One Metropolis update of each sizeable cluster's covariance, at one Kalman pass each.
 
     Returns the numbers accepted and proposed.
     """
     counts, current = np.bincount(mixture.labels + 1)[1:], log_likelihood(model, y)
     accepted = proposed = 0
-    for slot in np.flatnonzero(counts >= _SMALLEST_RESCALED):
+    for slot in np.flatnonzero(counts >= _SMALLEST_RESCALED).tolist():
         before = mixture.covs[slot].copy()
         log_ratio = propose_cov(mixture, slot, float(counts[slot]), rng)
         moved = log_likelihood(model, y)

@@ -78,9 +78,10 @@ def check_model(model: KalmanModel, y: Array) -> bool:
         and _bank_fits(model.state_noise, r, steps)
         and _bank_fits(model.obs_noise, p, steps)
     )
-    matrices = len(model.transition), len(model.design), len(model.selection)
-    for length in matrices + (len(model.state_offset), len(model.obs_offset)):
-        fits &= length == 1 or length == steps
+    for matrices in (model.transition, model.design, model.selection):
+        fits &= len(matrices) == 1 or len(matrices) == steps
+    for offsets in (model.state_offset, model.obs_offset):
+        fits &= len(offsets) == 1 or len(offsets) == steps
     if not fits:
         raise ValueError(
             "The shape of `observed` no longer fits the model. After pm.set_data, `inputs` and "

@@ -28,10 +28,10 @@ class Base(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """A `Base` after `count[0]` points, with its scale factored as L diag(pivots) L'."""
+    """A `Base` after `seen[0]` points, with its scale factored as L diag(pivots) L'."""
 
     base: Base
-    count: Array  # (1,)
+    seen: Array  # (1,)
     mu: Array  # (d,)
     lower: Array  # (d, d)
     pivots: Array  # (d,)
@@ -41,7 +41,7 @@ class Posterior(NamedTuple):
 @rare_stage
 def forget(posterior: Posterior) -> None:
     base, d = posterior.base, len(posterior.mu)
-    posterior.count[0] = 0.0
+    posterior.seen[0] = 0.0
     for i in range(d):
         posterior.mu[i] = base.mu[i]
     copy_matrix(posterior.lower, base.scale, d, d)
@@ -61,8 +61,8 @@ def new_posterior(base: Base) -> Posterior:
 @stage
 def add_point(posterior: Posterior, point: Array) -> None:
     d, residual = len(posterior.mu), posterior.work[0]
-    kappa = posterior.base.kappa + posterior.count[0]
-    posterior.count[0] += 1.0
+    kappa = posterior.base.kappa + posterior.seen[0]
+    posterior.seen[0] += 1.0
     share = 1.0 / (kappa + 1.0)
     for i in range(d):
         residual[i] = point[i] - posterior.mu[i]
@@ -83,8 +83,8 @@ def add_point(posterior: Posterior, point: Array) -> None:
 def log_predictive_kernel(posterior: Posterior, point: Array) -> float:
     """The log Student-t density of a new point, with its constant replaced by the normal's."""
     d, residual = len(posterior.mu), posterior.work[0]
-    kappa = posterior.base.kappa + posterior.count[0]
-    nu = posterior.base.nu + posterior.count[0]
+    kappa = posterior.base.kappa + posterior.seen[0]
+    nu = posterior.base.nu + posterior.seen[0]
     for i in range(d):
         residual[i] = point[i] - posterior.mu[i]
     solve_lower(posterior.lower, residual, d)
@@ -99,11 +99,11 @@ def log_predictive_kernel(posterior: Posterior, point: Array) -> float:
 @rare_stage
 def log_normaliser(posterior: Posterior) -> float:
     """Its rise from the prior is the points' log marginal density, less count * d/2 * log(pi)."""
-    nu = posterior.base.nu + posterior.count[0]
+    nu = posterior.base.nu + posterior.seen[0]
     total = 0.0
     for i in range(len(posterior.mu)):
         total += math.lgamma(0.5 * (nu - i)) - 0.5 * nu * np.log(posterior.pivots[i])
-        total -= 0.5 * np.log(posterior.base.kappa + posterior.count[0])
+        total -= 0.5 * np.log(posterior.base.kappa + posterior.seen[0])
     return total
 
 
@@ -111,7 +111,7 @@ def log_normaliser(posterior: Posterior) -> float:
 def draw_cluster(posterior: Posterior, rng: Generator, mean: Array, cov: Array) -> None:
     """Draw a mean (d,) and a covariance (d, d)."""
     d, roots, normal = len(mean), posterior.work, posterior.work[len(mean)]
-    nu = posterior.base.nu + posterior.count[0]
+    nu = posterior.base.nu + posterior.seen[0]
     # Bartlett's decomposition: with its triangle B, the rows of B^-1 are the roots of a
     # standard inverse Wishart matrix.
     for i in range(d):
@@ -123,7 +123,7 @@ def draw_cluster(posterior: Posterior, rng: Generator, mean: Array, cov: Array) 
         for j in range(d):
             roots[i, j] /= chi
     for i in range(d):
-        normal[i] = rng.standard_normal() / np.sqrt(posterior.base.kappa + posterior.count[0])
+        normal[i] = rng.standard_normal() / np.sqrt(posterior.base.kappa + posterior.seen[0])
         mean[i] = posterior.mu[i]
         for j in range(d):
             roots[i, j] *= np.sqrt(posterior.pivots[j])

@@ -22,7 +22,9 @@ class InvertCovs(DifferentiableOp):
 
     def make_node(self, *inputs: Any) -> Apply:
         covs = pt.as_tensor_variable(inputs[0]).astype("float64")
-        return Apply(self, [covs], [covs.type(), pt.tensor(dtype="float64", shape=covs.type.shape[:1])])
+        return Apply(
+            self, [covs], [covs.type(), pt.tensor(dtype="float64", shape=covs.type.shape[:1])]
+        )
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0], outputs[1][0] = invert_covs(np.array(inputs[0], order="C"))

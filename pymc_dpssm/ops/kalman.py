@@ -97,7 +97,9 @@ class KalmanLogp(DifferentiableOp):
         labels = [DisconnectedType()() for _ in inputs[_FLOATS:]]
         if any(not isinstance(grad.type, DisconnectedType) for grad in grads[1:]):
             reason = "The Kalman likelihood has first derivatives only."
-            return [grad_not_implemented(self, i, inputs[i], reason) for i in range(_FLOATS)] + labels
+            return [
+                grad_not_implemented(self, i, inputs[i], reason) for i in range(_FLOATS)
+            ] + labels
         if not all(self.wanted):
             outputs = KalmanLogp(self.structure).make_node(*inputs).outputs
         return [grads[0] * gradient for gradient in outputs[1:]] + labels

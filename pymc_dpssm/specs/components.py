@@ -33,7 +33,7 @@ class Level(LinearSystem):
         name: str | None = None,
     ) -> None:
         sources = noise if isinstance(noise, list | tuple) else [noise]
-        eye = np.eye(sum(isinstance(item, Noise) and item.size or 1 for item in sources) or 1)
+        eye = np.eye(sum((isinstance(item, Noise) and item.size) or 1 for item in sources) or 1)
         super().__init__(
             eye, eye, noise, initial_mean=initial_mean, initial_cov=initial_cov, name=name
         )

@@ -80,10 +80,11 @@ def check_aligned(value: Any, index: pd.Index | None, argument: str) -> None:
     """Refuse a dated argument whose dates are not those of the observations."""
     own = axis_labels(time_first(value))[0]
     dated = pd.DatetimeIndex | pd.PeriodIndex
-    if isinstance(own, dated) and isinstance(index, dated) and len(own) == len(index):
-        if type(own) is not type(index) or (differs := np.asarray(own != index)).any():
-            first = int(np.argmax(differs)) if type(own) is type(index) else 0
-            raise ValueError(
-                f"`{argument}` must be on the same times as the series, but row {first} is at "
-                f"{own[first]} and not at {index[first]}. Align it with .reindex()."
-            )
+    if not (isinstance(own, dated) and isinstance(index, dated) and len(own) == len(index)):
+        return
+    if type(own) is not type(index) or (differs := np.asarray(own != index)).any():
+        first = int(np.argmax(differs)) if type(own) is type(index) else 0
+        raise ValueError(
+            f"`{argument}` must be on the same times as the series, but row {first} is at "
+            f"{own[first]} and not at {index[first]}. Align it with .reindex()."
+        )

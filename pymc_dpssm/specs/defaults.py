@@ -142,7 +142,8 @@ def cluster_capacity(noise: DPMixture, steps: int) -> int:
     alpha = _LARGE_ALPHA
     if noise.alpha is not None:
         alpha = float(noise.alpha.typical) * (1 if noise.alpha.fixed else _LARGE_ALPHA)
-    seats = steps * float(noise.p_active.typical if noise.p_active.fixed else 1)
+    # The data can switch a rare noise on far more often than `p_active` says.
+    seats = steps * (max(float(noise.p_active.typical), 0.1) if noise.p_active.fixed else 1)
     discount = max(float(noise.discount.typical), 1e-6)
     growth = np.log(special.poch(alpha + seats, discount) / special.poch(alpha, discount))
     expected = alpha / discount * np.expm1(growth)

@@ -16,7 +16,7 @@ class Matrix:
         self.parameter = given = Parameter(value, argument)
         given.require_ndim(3, "a matrix, or (T, rows, columns) to vary in time")
         self.varies = given.ndim == 3
-        axes: tuple[None | slice, ...] = (None,) * (3 - given.ndim)
+        axes: tuple[slice | None, ...] = (None,) * (3 - given.ndim)
         if given.ndim == 1 and not vector_is_row:
             axes = (None, slice(None), None)
         self.typical: Array = given.typical[axes]

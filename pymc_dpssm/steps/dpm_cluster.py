@@ -4,7 +4,7 @@ import multiprocessing
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -16,16 +16,23 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
-from pymc_dpssm._compat import ChainStep, show_in_progress_bar
+from pymc_dpssm._compat import (
+    ChainStep,
+    narrow_convergence_checks,
+    show_in_progress_bar,
+    trace_group,
+)
 from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, ClusterRV, limit_message
-from pymc_dpssm.kernels.cluster_moves import update_mixture
+from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.specs.parameters import Tensor, whole_number
 from pymc_dpssm.steps.start import Starter
 from pymc_dpssm.steps.writing import write_mixtures
 
+_SWEPT_POINTS, _MOST_SWEEPS, _LONG_SERIES = 1500, 3, 2000
+_TURNS = (("shift", "means"), ("split_merge", "conjugate"), ("covs",))
 _RATES = {
     "label_accept": ("labels accepted", "labels"),
     "label_change": ("labels changed", "labels"),
@@ -57,8 +64,10 @@ class DPMClusterStep(ChainStep):
     proposal : {"gibbs", "prior"}, default "gibbs"
         How a label is updated: by a draw among all clusters, or by the Metropolis-Hastings step
         of Caron et al. (2008), which proposes from the urn and mixes more slowly.
-    sweeps : int, default 2
-        Rounds of all moves per draw.
+    sweeps : int, optional
+        Rounds of all moves per draw. The default falls from three rounds, for series of up to
+        600 points, to a single one; past 2,000 points that round updates every label but makes
+        each other move at a third of the draws.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own step methods.
 
@@ -77,7 +86,7 @@ class DPMClusterStep(ChainStep):
 
     name = "dpm_cluster"
     _state_class = _State
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "n_clusters": (np.int64, []),
         "cluster_limit_reached": (bool, []),
         **dict.fromkeys(_RATES, (np.float64, [])),
@@ -90,7 +99,7 @@ class DPMClusterStep(ChainStep):
         vars: Sequence[Tensor] | None = None,
         *,
         proposal: str = "gibbs",
-        sweeps: int = 2,
+        sweeps: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: PointType | None = None,
@@ -99,7 +108,8 @@ class DPMClusterStep(ChainStep):
     ) -> None:
         if proposal not in ("gibbs", "prior"):
             raise ValueError(f'`proposal` must be "gibbs" or "prior", got {proposal!r}.')
-        self.proposal, self.sweeps = proposal, whole_number(sweeps, "sweeps")
+        self.proposal = proposal
+        self.sweeps = None if sweeps is None else whole_number(sweeps, "sweeps")
         model = pm.modelcontext(model)
         spaces = _spaces_to_sample(model, vars)
         self._binders = [Binder(model, space, compile_kwargs or {}) for space in spaces]
@@ -113,6 +123,7 @@ class DPMClusterStep(ChainStep):
         for binder in self._binders:
             self._update(binder(point), Counter(), 1)
         self.rng = get_random_generator(rng)
+        narrow_convergence_checks(_label_free_variables)
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool = False) -> Competence:
@@ -124,12 +135,13 @@ class DPMClusterStep(ChainStep):
         for binder in self._binders:
             binder.refresh()
 
-    def _update(self, bound: Bound, tally: Counter[str], sweeps: int) -> None:
-        for _ in range(sweeps):
+    def _update(self, bound: Bound, tally: Counter[str], sweeps: int | None) -> None:
+        from_prior, moves = self.proposal == "prior", MOVES
+        for _ in range(sweeps or min(max(round(_SWEPT_POINTS / len(bound.y)), 1), _MOST_SWEEPS)):
             for mixture in bound.mixtures:
-                update_mixture(
-                    bound.model, bound.y, mixture, self.rng, tally, self.proposal == "prior"
-                )
+                if sweeps is None and len(bound.y) > _LONG_SERIES:
+                    moves = ("labels", *_TURNS[self.rng.integers(len(_TURNS))])
+                update_mixture(bound.model, bound.y, mixture, self.rng, tally, from_prior, moves)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         point = dict(point)
@@ -146,7 +158,9 @@ class DPMClusterStep(ChainStep):
                 bound = binder(point)
             counts = write_mixtures(bound, binder.layout, point, self.rng)
             tally["clusters"] += sum(counts)
-            for site, mixture, count in zip(binder.layout.mixtures, bound.mixtures, counts, strict=True):
+            for site, mixture, count in zip(
+                binder.layout.mixtures, bound.mixtures, counts, strict=True
+            ):
                 if not site.finite and count == mixture.urn.capacity < len(bound.y):
                     full.append(limit_message(site.name, count))
         stats = {
@@ -167,6 +181,21 @@ class DPMClusterStep(ChainStep):
             return SamplerWarning(WarningType.BAD_PARAMS, " ".join(messages), "warn")
         warnings.warn(" ".join(messages), ClusterLimitWarning, stacklevel=2)
         return None
+
+
+def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
+    """What PyMC should check after sampling: cluster counts in place of labels and slots.
+
+    An R-hat per label would raise false alarms, and take longer than the sampling did.
+    """
+    chosen = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ClusterRV)]
+    posterior = trace_group(idata, "posterior") or {}
+    for space in state_spaces(model):
+        for site in space.owner.op.layout.mixtures:
+            name = f"{site.name}_n_clusters"
+            if name in posterior and np.ptp(posterior[name].values):
+                chosen.append(model[name])
+    return chosen
 
 
 def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:

@@ -11,13 +11,15 @@ import pymc as pm
 from pymc.blocking import PointType
 
 from pymc_dpssm._compat import UNCOMPILED_LOGP
-from pymc_dpssm.distributions.binding import Binder, Bound
+from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.distributions.mixtures import ClusterRV
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
 from pymc_dpssm.kernels.cluster_moves import own_span
 from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.mixture import Mixture
 from pymc_dpssm.kernels.niw import draw_clusters
 from pymc_dpssm.kernels.urn import draw_labels
+from pymc_dpssm.steps.outlier_start import start_from_outliers
 from pymc_dpssm.steps.writing import write_mixtures
 
 _SHRINKS = 20  # times that a jitter is cut to a fifth before it is given up
@@ -59,7 +61,9 @@ class Starter:
             lowest = self._log_prior(point) - _PRIOR_LOSS * width**2 * point[name].size
             offset = rng.uniform(-width, width, point[name].shape)
             for shrink in range(_SHRINKS):
-                moved = point | {name: np.asarray(point[name] + offset * 0.2**shrink, point[name].dtype)}
+                moved = point | {
+                    name: np.asarray(point[name] + offset * 0.2**shrink, point[name].dtype)
+                }
                 if self._log_prior(moved) > lowest:
                     point = moved
                     break
@@ -70,7 +74,10 @@ class Starter:
         point = dict(point)
         for binder in self._binders:
             bound = binder(point)
-            _draw_unplaced(bound, rng)
+            unplaced = [mixture for mixture in bound.mixtures if not np.ptp(mixture.labels)]
+            for mixture in unplaced:
+                _draw_from_prior(mixture, rng)
+            start_from_outliers(bound, unplaced, rng)
             if log_likelihood(bound.model, bound.y) > -np.inf:
                 write_mixtures(bound, binder.layout, point, rng)
         return point
@@ -79,12 +86,9 @@ class Starter:
         return self.draw_mixtures(self.jitter(point, 1.0, rng), rng)
 
 
-def _draw_unplaced(bound: Bound, rng: np.random.Generator) -> None:
-    for mixture in bound.mixtures:
-        if np.ptp(mixture.labels):
-            continue
-        mixture.labels[:] = draw_labels(mixture.urn, np.zeros(0, np.int32), len(bound.y), rng)
-        if not len(mixture.urn.weights):
-            span, slots = own_span(mixture), mixture.urn.capacity
-            means, covs = draw_clusters(mixture.base, slots, rng)
-            mixture.means[:slots, span], mixture.covs[:slots, span, span] = means, covs
+def _draw_from_prior(mixture: Mixture, rng: np.random.Generator) -> None:
+    mixture.labels[:] = draw_labels(mixture.urn, np.zeros(0, np.int32), len(mixture.labels), rng)
+    if not len(mixture.urn.weights):
+        span, slots = own_span(mixture), mixture.urn.capacity
+        means, covs = draw_clusters(mixture.base, slots, rng)
+        mixture.means[:slots, span], mixture.covs[:slots, span, span] = means, covs

@@ -1,0 +1,53 @@
+"""A start in which short excursions of the data belong to the observation noise.
+
+A burst can be a run of outliers or a few jumps. From outliers a chain can walk over to jumps, one
+point at a time. The way back is barred, since it needs a wide cluster that no point yet pays for.
+So chains start on the side that they can leave.
+"""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_dpssm.distributions.binding import Bound
+from pymc_dpssm.kernels.cluster_moves import own_span, update_mixture
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.mixture import Mixture
+from pymc_dpssm.specs.parameters import Array
+
+_THRESHOLD = 3.5  # robust sds from the running median
+_SETTLING_SWEEPS = 30
+
+
+def _label_excursions(mixture: Mixture, y: Array, window: int) -> bool:
+    span = own_span(mixture)
+    series = pd.DataFrame(y[:, span])
+    residuals = series - series.rolling(window, center=True, min_periods=1).median()
+    if residuals.count().min() < window:
+        return False
+    sds = stats.median_abs_deviation(residuals, scale="normal", nan_policy="omit")
+    far = (residuals.abs() > _THRESHOLD * sds).any(axis=1).to_numpy()
+    if not (far.any() and np.all(sds > 0)):
+        return False
+    if len(weights := mixture.urn.weights):
+        spreads = np.einsum("kii->k", mixture.covs[: len(weights), span, span])
+        mixture.labels[:] = np.where(far, np.argmax(spreads * (weights > 0)), np.argmax(weights))
+        return True
+    if mixture.urn.capacity < 2 or mixture.urn.p_active < 1:
+        return False
+    mixture.labels[:] = far
+    mixture.means[:2, span] = mixture.base.mu
+    mixture.covs[0, span, span] = np.diag(sds**2)
+    mixture.covs[1, span, span] = np.diag(sds**2 + (residuals[far].fillna(0) ** 2).mean())
+    return True
+
+
+def start_from_outliers(bound: Bound, unplaced: list[Mixture], rng: np.random.Generator) -> None:
+    """Label the excursions, and let the state's mixtures take up the lasting shifts."""
+    window = int(np.clip(len(bound.y) / rng.uniform(20, 40), 5, rng.uniform(50, 70))) | 1
+    labelled = [_label_excursions(m, bound.y, window) for m in unplaced if not m.in_state]
+    if any(labelled) and log_likelihood(bound.model, bound.y) > -np.inf:
+        for mixture in [m for m in unplaced if m.in_state] * _SETTLING_SWEEPS:
+            update_mixture(bound.model, bound.y, mixture, rng, Counter())
