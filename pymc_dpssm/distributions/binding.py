@@ -18,7 +18,8 @@ from pymc_dpssm.specs.parameters import Array, Tensor
 
 
 def state_spaces(model: pm.Model) -> list[Tensor]:
-    return [rv for rv in model.basic_RVs if isinstance(rv.owner.op, StateSpaceRV)]
+    # PyMC 5.28's sample_posterior_predictive lists the observed variables a second time.
+    return [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, StateSpaceRV)]
 
 
 class Bound(NamedTuple):
@@ -50,7 +51,7 @@ class Binder:
         for site in self.layout.mixtures:
             outputs += self._prior_tensors(model, site)
             self._capacities.append(model[site.variables[0]].owner.op.capacity)
-        inputs = model.basic_RVs
+        inputs = list(dict.fromkeys(model.basic_RVs))
         self.data = set(ancestors(outputs, blockers=inputs)) & set(model.data_vars)
         if compile_kwargs is not None:
             outputs, inputs = model.replace_rvs_by_values(outputs), model.value_vars

@@ -135,17 +135,17 @@ def redraw_means(
 
 
 @stage
-def _stretch(cov: Array, size: float, rng: Generator) -> float:
+def _stretch(cov: Array, size: float, uniforms: Array, normal: float) -> float:
     """Replace cov by M cov M' for a random M as likely as its inverse; returns the log Jacobian.
 
     M scales one coordinate, or adds to it a multiple of another in units of their conditional
     spread, which the addition leaves unchanged.
     """
     d = len(cov)
-    i, k = int(d * rng.random()), int(d * rng.random())
+    i, k = int(d * uniforms[0]), int(d * uniforms[1])
     # From the width of the posterior under directly observed noise up to that of a prior.
     narrow = min(np.sqrt(2.0 / size), 1.0)
-    step = narrow ** rng.random() * rng.standard_normal()
+    step = narrow ** uniforms[2] * normal
     if i == k:
         factor, log_jacobian = np.exp(step) - 1.0, (d + 1.0) * step
     else:
@@ -159,13 +159,16 @@ def _stretch(cov: Array, size: float, rng: Generator) -> float:
 
 
 @kernel
-def propose_cov(mixture: Mixture, slot: int, size: float, rng: Generator) -> float:
-    """Change one cluster's covariance; returns the log acceptance ratio without the likelihood."""
+def propose_cov(mixture: Mixture, slot: int, size: float, uniforms: Array, normal: float) -> float:
+    """Change one cluster's covariance; returns the log acceptance ratio without the likelihood.
+
+    It takes its random numbers ready-made: handing a generator to Numba costs a Kalman pass.
+    """
     d = len(mixture.base.mu)
     mean, cov = np.empty(d), np.empty((d, d))
     read_cluster(mixture, slot, mean, cov)
     log_ratio = -log_base_density(mixture.base, mean, cov)
-    log_ratio += _stretch(cov, size, rng)
+    log_ratio += _stretch(cov, size, uniforms, normal)
     write_cluster(mixture, slot, mean, cov)
     return log_ratio + log_base_density(mixture.base, mean, cov)
 
@@ -179,7 +182,7 @@ def rescale_covs(model: KalmanModel, y: Array, mixture: Mixture, rng: Generator)
     accepted = proposed = 0
     for slot in np.flatnonzero(counts >= _SMALLEST_RESCALED).tolist():
         before = mixture.covs[slot].copy()
-        log_ratio = propose_cov(mixture, slot, float(counts[slot]), rng)
+        log_ratio = propose_cov(mixture, slot, float(counts[slot]), rng.random(3), rng.normal())
         moved = log_likelihood(model, y)
         proposed += 1
         if -rng.standard_exponential() < log_ratio + moved - current:

@@ -74,6 +74,7 @@ class DPMClusterStep(ChainStep):
     Notes
     -----
     Sampler statistics, over all mixtures together: `n_clusters`; `cluster_limit_reached`;
+    `data_logp`, the log-likelihood given the draw (PyMC leaves `lp` at zero beside another step);
     `label_change`, the share of labels that changed in a sweep; and the acceptance rates
     `label_accept`, `shift_accept`, `split_merge_accept` and `cov_accept`, which are NaN when
     nothing was proposed.
@@ -89,6 +90,7 @@ class DPMClusterStep(ChainStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "n_clusters": (np.int64, []),
         "cluster_limit_reached": (bool, []),
+        "data_logp": (np.float64, []),
         **dict.fromkeys(_RATES, (np.float64, [])),
         TRACE_FORMAT_STAT: (np.int8, []),
         "warning": (SamplerWarning, None),
@@ -149,13 +151,15 @@ class DPMClusterStep(ChainStep):
             point = self._starter.scatter(point, self.rng)
         self.starting = False
         tally: Counter[str] = Counter()
-        full = []
+        full, data_logp = [], 0.0
         for binder in self._binders:
             bound = binder(point)
             self._update(bound, tally, self.sweeps)
             # Rounding can let a move reach labels under which the data have no density.
-            if log_likelihood(bound.model, bound.y) == -np.inf:
+            if (logp := log_likelihood(bound.model, bound.y)) == -np.inf:
                 bound = binder(point)
+                logp = log_likelihood(bound.model, bound.y)
+            data_logp += logp
             counts = write_mixtures(bound, binder.layout, point, self.rng)
             tally["clusters"] += sum(counts)
             for site, mixture, count in zip(
@@ -166,6 +170,7 @@ class DPMClusterStep(ChainStep):
         stats = {
             "n_clusters": tally["clusters"],
             "cluster_limit_reached": bool(full),
+            "data_logp": data_logp,
             **{s: tally[a] / tally[b] if tally[b] else np.nan for s, (a, b) in _RATES.items()},
             TRACE_FORMAT_STAT: TRACE_FORMAT,
             "warning": self._warn(full),

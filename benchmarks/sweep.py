@@ -1,0 +1,65 @@
+"""One label sweep against one statsmodels likelihood, and its growth with the series' length."""
+
+import subprocess
+import sys
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+import pymc_dpssm as dp
+from benchmarks.timing import header, jumpy_walk, seconds
+from pymc_dpssm.distributions.binding import Binder
+from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
+
+SYSTEMS = {
+    "1 state": lambda: dp.Level(dp.DPMixture("e", alpha=0.5)),
+    "2 states": lambda: dp.Trend([dp.DPMixture("e", alpha=0.5), dp.Gaussian(0.01)]),
+    "2 states, bivariate mixture": lambda: dp.Trend(dp.DPMixture("e", alpha=0.5)),
+}
+
+
+def sweeper(system, y, settle=50):
+    with pm.Model() as model:
+        dp.StateSpace("y", SYSTEMS[system](), dp.Gaussian(0.5), observed=y)
+    bound, rng = Binder(model, model["y"])(model.initial_point()), np.random.default_rng(0)
+    update = partial(update_mixture, bound.model, bound.y, bound.mixtures[0], rng, Counter())
+    for _ in range(settle):
+        update()
+    return lambda moves=("labels",): update(moves=moves)
+
+
+def kilobytes(field):
+    return int(Path("/proc/self/status").read_text().partition(field + ":")[2].split()[0])
+
+
+def working_memory(steps):
+    """The peak growth of resident memory in all moves. Linux only; needs a fresh process."""
+    sweeper("1 state", jumpy_walk(50), 5)
+    sweep = sweeper("1 state", jumpy_walk(steps), 0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    sweep(MOVES)
+    return kilobytes("VmHWM") - before
+
+
+if __name__ == "__main__" and len(sys.argv) > 1:
+    print(working_memory(int(sys.argv[1])))
+elif __name__ == "__main__":
+    header("Label sweep", "statsmodels")
+    y = jumpy_walk(1000)
+    for system in SYSTEMS:
+        peer = UnobservedComponents(y, "llevel" if system == "1 state" else "lltrend")
+        own, theirs = seconds(sweeper(system, y), partial(peer.loglike, peer.start_params))
+        print(f"{system}: {own * 1e6:.0f} us against {theirs * 1e6:.0f}, {own / theirs:.2f} calls")
+    sweeps = [sweeper("1 state", jumpy_walk(steps)) for steps in (10_000, 100_000)]
+    short, long = seconds(*sweeps)
+    print(f"T = 10,000 to 100,000: {short * 1e3:.1f} to {long * 1e3:.1f} ms, {long / short:.1f}x")
+    if sys.platform == "linux":
+        # The threshold makes malloc hand arrays back, so that freed ones hide no growth.
+        command = ["env", "MALLOC_MMAP_THRESHOLD_=4096", sys.executable, "-m", "benchmarks.sweep"]
+        short, long = (int(subprocess.check_output([*command, n])) for n in ("10000", "100000"))
+        print(f"working memory: {short} to {long} kB, {long / short:.1f}x")

@@ -1,0 +1,46 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_dpssm as dp
+
+matplotlib.use("Agg")
+
+
+def shifted_series():
+    """A level that rises by 6 at position 30, under unit noise, with a gap."""
+    values = np.repeat([0.0, 6.0], 30) + np.random.default_rng(0).normal(size=60)
+    values[10] = np.nan
+    return pd.Series(values, pd.date_range("2001-01-01", periods=60, freq="MS"))
+
+
+def jump_model(y, unit=1.0, **options):
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", 2 * unit)
+        level = dp.Level(noise=dp.DPMixture("shocks", p_active=0.05, **options))
+        dp.StateSpace("flow", level, obs_noise=dp.Gaussian(sigma=sigma), observed=y)
+    return model
+
+
+def sample(model, draws=200, **options):
+    settings = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pm.sample(draws, model=model, **(settings | options))
+
+
+def fixed_trace(model, draws=1, **values):
+    """A posterior whose every draw has the given values."""
+    variables = {}
+    for name, value in values.items():
+        value = np.asarray(value, model[name].dtype)
+        dims = ("chain", "draw", *(f"{name}_{axis}" for axis in range(value.ndim)))
+        variables[name] = dims, np.broadcast_to(value, (1, draws, *value.shape))
+    return xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws)})
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    model = jump_model(shifted_series())
+    return model, sample(model)

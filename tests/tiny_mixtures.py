@@ -1,0 +1,135 @@
+"""Tiny mixture models with their prior simulators and exact posteriors, in NumPy and SciPy alone."""
+
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+from scipy import stats
+
+ALPHA, KAPPA, NU, CAPACITY = 1.3, 0.5, 4.0, 8
+WEIGHTS, MEANS, VARIANCES = (
+    np.array([0.5, 0.3, 0.2]),
+    np.array([0, 1.5, -1]),
+    np.array([0.1, 0.5, 3]),
+)
+
+
+@dataclass
+class Tiny:
+    """x_t = A x_{t-1} + v_t, y_t = H x_t + w_t, x_0 ~ N(0, I); the other noise is N(0, 0.3 I)."""
+
+    in_state: bool
+    finite: bool = False
+    p_active: float = 1.0
+    discount: float = 0.0
+    A: np.ndarray = field(default_factory=lambda: np.array([[0.8]]))
+    H: np.ndarray = field(default_factory=lambda: np.array([[1.0]]))
+
+    @property
+    def size(self):
+        return self.H.shape[1] if self.in_state else len(self.H)
+
+    @property
+    def mu(self):
+        return np.array([0.4, -0.2])[: self.size]
+
+    @property
+    def scale(self):
+        return np.array([[1.5, 0.6], [0.6, 1.0]])[: self.size, : self.size]
+
+    def options(self, before):
+        """The labels that can follow `before`, with their probabilities."""
+        if self.finite:
+            return np.arange(3), WEIGHTS
+        counts = np.bincount([label for label in before if label >= 0]).astype(float)
+        seats = np.append(counts - self.discount, ALPHA + self.discount * len(counts))
+        chances = np.append(1 - self.p_active, self.p_active * seats / seats.sum())
+        return np.arange(-1, len(seats)), chances
+
+    def label_prior(self, steps):
+        prior = {(): 1.0}
+        for _ in range(steps):
+            prior = {
+                (*before, int(label)): weight * chance
+                for before, weight in prior.items()
+                for label, chance in zip(*self.options(before), strict=True)
+                if chance > 0
+            }
+        return prior
+
+    def draw_labels(self, steps, rng):
+        labels = []
+        for _ in range(steps):
+            options, chances = self.options(labels)
+            labels.append(options[np.searchsorted(chances.cumsum(), rng.random())])
+        return np.array(labels)
+
+    def draw_clusters(self, count, rng):
+        """Means (count, slots, d) and covariances (count, slots, d, d)."""
+        if self.finite:
+            return np.tile(MEANS[:, None], (count, 1, 1)), np.tile(
+                VARIANCES[:, None, None], (count, 1, 1, 1)
+            )
+        shape = count, CAPACITY, self.size
+        covs = (
+            stats.invwishart(NU, self.scale).rvs(count * CAPACITY, rng).reshape(*shape, self.size)
+        )
+        normals = rng.normal(size=(*shape, 1))
+        return self.mu + (np.linalg.cholesky(covs / KAPPA) @ normals)[..., 0], covs
+
+    def maps(self, steps):
+        """y = effect @ (the mixture noise, flattened) + N(0, rest)."""
+        p, n = self.H.shape
+        seen = [self.H @ np.linalg.matrix_power(self.A, k) for k in range(steps + 1)]
+        lagged = [[seen[abs(t - s)] * (s <= t) for s in range(steps)] for t in range(steps)]
+        of_v, of_w, of_start = np.block(lagged), np.eye(steps * p), np.vstack(seen[1:])
+        effect, other = (of_v, of_w) if self.in_state else (of_w, of_v)
+        assert of_v.shape[1] == steps * n
+        return effect.reshape(steps * p, steps, -1), 0.3 * other @ other.T + of_start @ of_start.T
+
+    @staticmethod
+    def law_of_y(maps, labels, means, covs):
+        """For clusters with any leading axes."""
+        effect = maps[0] * (labels >= 0)[:, None]
+        mean = np.einsum("ita,...ta->...i", effect, means[..., labels, :])
+        pairs = np.einsum("ita,jtb->tabij", effect, effect)
+        return mean, maps[1] + np.tensordot(covs[..., labels, :, :], pairs, 3)
+
+    def exact_posterior(self, y, count=30_000):
+        """Each partition's probability and its standard error; clusters are averaged by simulation."""
+        maps, seen = self.maps(len(y)), ~np.isnan(y.ravel())
+        clusters = self.draw_clusters(2 if self.finite else count, np.random.default_rng(0))
+        prior, joint = self.label_prior(len(y)), []
+        for labels, weight in prior.items():
+            mean, cov = self.law_of_y(maps, np.array(labels), *clusters)
+            offset, cov = (y.ravel() - mean)[:, seen, None], cov[:, seen][:, :, seen]
+            distance = (offset * np.linalg.solve(cov, offset)).sum(axis=(1, 2))
+            joint.append(weight * np.exp(-distance / 2) / np.sqrt(np.linalg.det(cov)))
+        joint = np.array(joint) / np.sum(joint, axis=0).mean()
+        chances = joint.mean(axis=1)
+        errors = (joint - chances[:, None] * joint.sum(axis=0)).std(axis=1) / np.sqrt(
+            joint.shape[1]
+        )
+        return list(prior), chances, errors
+
+    def canonical(self, labels):
+        """Labels numbered by first appearance."""
+        order = {-1: -1}
+        return tuple(
+            labels if self.finite else (order.setdefault(k, len(order) - 1) for k in labels)
+        )
+
+
+_PAIR = {"A": np.array([[0.9, 0.5], [0.0, 0.6]]), "H": np.array([[1.0, 0.0], [0.5, 1.0]])}
+TINY = {
+    f"{kind} {where}": Tiny(where == "state", **settings)
+    for (kind, settings), where in product(
+        {
+            "finite": {"finite": True},
+            "DP": {},
+            "sparse Pitman-Yor": {"p_active": 0.7, "discount": 0.3},
+            "bivariate DP": {"p_active": 0.9, **_PAIR},
+        }.items(),
+        ["state", "obs"],
+    )
+}
