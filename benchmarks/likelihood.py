@@ -49,4 +49,6 @@ if __name__ == "__main__":
     y = jumpy_walk(1000)
     for states in (1, 2, 13):
         own, peer = seconds(compiled(ours(states, y)), compiled(extras(states, y)))
-        print(f"{states:2} states: {own * 1e6:6.0f} us against {peer * 1e6:6.0f}, {peer / own:.0f}x")
+        print(
+            f"{states:2} states: {own * 1e6:6.0f} us against {peer * 1e6:6.0f}, {peer / own:.0f}x"
+        )

@@ -17,7 +17,7 @@ with pm.Model():
 """
 OURS = PROGRAM.format(
     "import pymc_dpssm as dp",
-    'dp.StateSpace("y", dp.Level(dp.DPMixture("e", p_active=0.05)), dp.Gaussian(sigma), observed=y)',
+    'dp.StateSpace("y", dp.Level(dp.DPMixture("e", p_active=0.1)), dp.Gaussian(sigma), observed=y)',
 )
 PLAIN = PROGRAM.format("", 'pm.Normal("y", 1000, sigma, observed=y)')
 

@@ -1,29 +1,63 @@
 """State-space models for PyMC whose noise need not be Gaussian."""
 
+from pymc_dpssm.analysis.change_points import ChangePoints, change_points
+from pymc_dpssm.analysis.forecast import forecast
+from pymc_dpssm.analysis.label_free import coclustering, diagnostics
 from pymc_dpssm.analysis.noise import jump_probability, noise_density
+from pymc_dpssm.analysis.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.states import sample_states, smooth
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
 from pymc_dpssm.distributions.state_space import StateSpace
-from pymc_dpssm.specs.components import Level, Trend
+from pymc_dpssm.plots.mixtures import (
+    plot_cluster_counts,
+    plot_coclustering,
+    plot_jump_probability,
+    plot_noise_density,
+)
+from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
+from pymc_dpssm.specs.components import Autoregressive, Convolution, Level, Regression, Trend
+from pymc_dpssm.specs.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, NormalInverseWishart
+from pymc_dpssm.specs.periodic import Cycle, Seasonal
 from pymc_dpssm.specs.systems import LinearSystem
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Autoregressive",
+    "ChangePoints",
     "ClusterLimitWarning",
+    "Convolution",
+    "Cycle",
     "DPMClusterStep",
     "DPMixture",
     "Gaussian",
     "GaussianMixture",
+    "IdentifiabilityWarning",
     "Level",
     "LinearSystem",
     "NormalInverseWishart",
+    "Regression",
+    "Seasonal",
     "StateSpace",
     "Trend",
+    "change_points",
+    "coclustering",
+    "diagnostics",
+    "forecast",
     "jump_probability",
+    "log_likelihood",
     "noise_density",
+    "one_step_ahead",
+    "plot_change_points",
+    "plot_cluster_counts",
+    "plot_coclustering",
+    "plot_components",
+    "plot_forecast",
+    "plot_jump_probability",
+    "plot_noise_density",
+    "plot_states",
     "sample_states",
     "smooth",
 ]

@@ -127,3 +127,12 @@ def trace_group(idata: Any, group: str) -> xr.Dataset | None:
         return idata[group].to_dataset() if group in idata.children else None
     found = getattr(idata, group, None)
     return found if isinstance(found, xr.Dataset) else None
+
+
+def set_trace_group(idata: Any, group: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[group] = xr.DataTree(dataset)
+    elif group in idata.groups():
+        setattr(idata, group, dataset)
+    else:
+        idata.add_groups({group: dataset})

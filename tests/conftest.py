@@ -1,13 +1,22 @@
+import arviz as az
 import matplotlib
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.compile.mode import Mode
 
 import pymc_dpssm as dp
 
 matplotlib.use("Agg")
+PLAIN = Mode("py", "fast_compile")
+
+
+def logp_at(model, point, variables=None):
+    logp = model.logp(variables, jacobian=False)
+    options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": PLAIN}
+    return model.compile_fn(logp, **options)(model.initial_point() | point)
 
 
 def shifted_series():
@@ -38,6 +47,12 @@ def fixed_trace(model, draws=1, **values):
         dims = ("chain", "draw", *(f"{name}_{axis}" for axis in range(value.ndim)))
         variables[name] = dims, np.broadcast_to(value, (1, draws, *value.shape))
     return xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws)})
+
+
+def as_idata(posterior):
+    if pm.__version__.startswith("5."):
+        return az.InferenceData(posterior=posterior)
+    return xr.DataTree.from_dict({"posterior": posterior})
 
 
 @pytest.fixture(scope="session")

@@ -10,18 +10,11 @@ from scipy import linalg, stats
 
 import pymc_dpssm as dp
 from tests import tiny_mixtures as tm
-from tests.conftest import jump_model, sample, shifted_series
+from tests.conftest import PLAIN, jump_model, logp_at, sample, shifted_series
 from tests.oracle import Dense
 from tests.test_invariance import DATA, build
 
 pytestmark = pytest.mark.pymc
-PLAIN = pytensor.compile.mode.Mode("py", "fast_compile")
-
-
-def logp_at(model, point, variables=None):
-    logp = model.logp(variables, jacobian=False)
-    options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": PLAIN}
-    return model.compile_fn(logp, **options)(model.initial_point() | point)
 
 
 def full_arguments(steps=7):

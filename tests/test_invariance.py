@@ -110,7 +110,7 @@ class Joint:
         update_mixture(self.bound.model, self.bound.y, self.mixture, self.rng, Counter(), **options)
 
     def summary(self):
-        """Bounded or logarithmic functions of the labels, the clusters and their fit to the data."""
+        """Light-tailed functions of the labels, the clusters and their fit to the data."""
         labels, means, covs = self.mixture.labels, self.mixture.means, self.mixture.covs
         on, y = labels >= 0, self.bound.y.ravel()
         mean, cov = self.tiny.law_of_y(self.maps, labels, means, covs)

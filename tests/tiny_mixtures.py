@@ -1,4 +1,4 @@
-"""Tiny mixture models with their prior simulators and exact posteriors, in NumPy and SciPy alone."""
+"""Tiny mixture models with prior simulators and exact posteriors, in NumPy and SciPy alone."""
 
 from dataclasses import dataclass, field
 from itertools import product
@@ -95,8 +95,8 @@ class Tiny:
         pairs = np.einsum("ita,jtb->tabij", effect, effect)
         return mean, maps[1] + np.tensordot(covs[..., labels, :, :], pairs, 3)
 
-    def exact_posterior(self, y, count=30_000):
-        """Each partition's probability and its standard error; clusters are averaged by simulation."""
+    def joint_densities(self, y, count=20_000):
+        """The partitions, and p(partition, y) under each of `count` prior draws of the clusters."""
         maps, seen = self.maps(len(y)), ~np.isnan(y.ravel())
         clusters = self.draw_clusters(2 if self.finite else count, np.random.default_rng(0))
         prior, joint = self.label_prior(len(y)), []
@@ -104,13 +104,18 @@ class Tiny:
             mean, cov = self.law_of_y(maps, np.array(labels), *clusters)
             offset, cov = (y.ravel() - mean)[:, seen, None], cov[:, seen][:, :, seen]
             distance = (offset * np.linalg.solve(cov, offset)).sum(axis=(1, 2))
-            joint.append(weight * np.exp(-distance / 2) / np.sqrt(np.linalg.det(cov)))
-        joint = np.array(joint) / np.sum(joint, axis=0).mean()
+            joint.append(weight * np.exp(-distance / 2) / np.sqrt(np.linalg.det(2 * np.pi * cov)))
+        return list(prior), np.array(joint)
+
+    def exact_posterior(self, y):
+        """The partitions, their probabilities, and the standard errors of those."""
+        partitions, joint = self.joint_densities(y)
+        joint /= np.sum(joint, axis=0).mean()
         chances = joint.mean(axis=1)
         errors = (joint - chances[:, None] * joint.sum(axis=0)).std(axis=1) / np.sqrt(
             joint.shape[1]
         )
-        return list(prior), chances, errors
+        return partitions, chances, errors
 
     def canonical(self, labels):
         """Labels numbered by first appearance."""

@@ -48,7 +48,7 @@ class Fit:
         self.layout: Layout = variable.owner.op.layout
         self.binder = Binder(model, variable)
         self.dims: tuple[str, ...] = model.named_vars_to_dims[self.name]
-        self._model, self._variable = model, variable
+        self.model, self._variable = model, variable
         posterior = idata if isinstance(idata, xr.Dataset) else trace_group(idata, "posterior")
         if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
             raise TypeError(
@@ -98,7 +98,7 @@ class Fit:
                 )
 
     def _check_data(self, observed: xr.Dataset | None, constant: xr.Dataset | None) -> None:
-        model, expected = self._model, {}
+        model, expected = self.model, {}
         if observed is not None and self._variable in model.observed_RVs:
             if self.name not in observed:
                 raise self._refuse(f"it was fitted to {', '.join(map(repr, observed.data_vars))}")
@@ -113,8 +113,8 @@ class Fit:
 
     def _read(self, variable: Tensor) -> Array:
         name = variable.name
-        if variable in self._model.observed_RVs:
-            data = typical_value(self._model.rvs_to_values[variable])
+        if variable in self.model.observed_RVs:
+            data = typical_value(self.model.rvs_to_values[variable])
             return np.broadcast_to(data, self.shape + data.shape)
         if name not in self.posterior:
             raise self._refuse(f"its posterior has no variable {name!r}")
@@ -128,6 +128,13 @@ class Fit:
             capacity, labels = mixture.urn.capacity, self.values[site.variables[0]]
             if not site.finite and labels.max() + 1 == capacity < self.steps:
                 warnings.warn(limit_message(site.name, capacity), ClusterLimitWarning, stacklevel=5)
+
+    def keep_about(self, count: int) -> None:
+        """Thin each chain evenly, to `count` draws in all or somewhat more."""
+        every = slice(None, None, max(self.shape[0] * self.shape[1] // count, 1))
+        self.posterior = self.posterior.isel(draw=every)
+        self.values = {name: values[:, every] for name, values in self.values.items()}
+        self.shape = self.shape[0], self.posterior.sizes["draw"]
 
     def at(self, draw: tuple[int, ...]) -> Bound:
         return self.binder({name: values[draw] for name, values in self.values.items()})
@@ -143,7 +150,7 @@ class Fit:
     def _labels(self, axis: int, own: pd.Index | None, length: int) -> pd.Index:
         if own is not None and len(own) == length:
             return own
-        labels = self._model.coords.get(self.dims[axis])
+        labels = self.model.coords.get(self.dims[axis])
         if labels is None or len(labels) != length:
             return pd.RangeIndex(length)
         return as_index(list(labels))

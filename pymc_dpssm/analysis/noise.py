@@ -17,14 +17,14 @@ from pymc_dpssm.specs.parameters import Array, Parameter
 _UNSEEN_CLUSTERS = 12
 
 
-def _slots(mixture: Mixture) -> tuple[Array, Array]:
+def slots_of(mixture: Mixture) -> tuple[Array, Array]:
     span, slots = own_span(mixture), mixture.urn.capacity
     return mixture.means[:slots, span], mixture.covs[:slots, span, span]
 
 
 def _is_on(mixture: Mixture) -> Array:
     """Per slot, whether it is anything but a point mass at zero."""
-    means, covs = _slots(mixture)
+    means, covs = slots_of(mixture)
     return means.any(axis=1) | covs.any(axis=(1, 2))
 
 
@@ -80,7 +80,7 @@ def _gaussian_densities(points: Array, means: Array, covs: Array) -> Array:
 
 
 def _finite_density(mixture: Mixture, points: Array) -> Array:
-    (means, covs), weights = _slots(mixture), mixture.urn.weights * _is_on(mixture)
+    (means, covs), weights = slots_of(mixture), mixture.urn.weights * _is_on(mixture)
     sds = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
     scales = np.where(sds > 0, sds, 1)
     spread = np.linalg.eigvalsh(covs / scales[:, :, None] / scales[:, None, :])[:, 0] > 1e-14
@@ -104,7 +104,7 @@ def _dp_density(mixture: Mixture, points: Array, rng: np.random.Generator) -> Ar
         1 - urn.discount, strength + urn.discount * np.arange(1, _UNSEEN_CLUSTERS + 1)
     )
     left = weights[-1] * np.cumprod(np.append(1, 1 - breaks))
-    seen, unseen = _slots(mixture), draw_clusters(base, _UNSEEN_CLUSTERS, rng)
+    seen, unseen = slots_of(mixture), draw_clusters(base, _UNSEEN_CLUSTERS, rng)
     means, covs = (np.concatenate([a[used], b]) for a, b in zip(seen, unseen, strict=True))
     density = np.append(weights[:-1], left[:-1] * breaks) @ _gaussian_densities(points, means, covs)
 

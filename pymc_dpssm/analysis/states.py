@@ -76,9 +76,7 @@ def smooth(
     fit = Fit.of_series(idata, name, model, thin)
     components = fit.layout.components
     state, state_noise, obs_noise, signal = _Pooled(), _Pooled(), _Pooled(), _Pooled()
-    shares = (
-        [_Pooled() for _ in components] if len(components) > 1 or fit.layout.input_width else []
-    )
+    shares = [_Pooled() for _ in components] if len(components) > 1 or fit.layout.exogenous else []
     for _, bound in fit.draws():
         path, covs = smooth_path(bound.model, bound.y)
         design = bound.model.design

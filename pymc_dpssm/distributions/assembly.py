@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_dpssm.distributions.layout import Component, MixtureSite, Parameters
+from pymc_dpssm.distributions.layout import INPUTS, Component, MixtureSite, Parameters
 from pymc_dpssm.distributions.sources import (
     Register,
     Source,
@@ -20,11 +20,12 @@ from pymc_dpssm.distributions.sources import (
 from pymc_dpssm.ops.kalman import Structure
 from pymc_dpssm.ops.stationary import stationary_moments
 from pymc_dpssm.specs import defaults
+from pymc_dpssm.specs.identifiability import confounded_means
 from pymc_dpssm.specs.noises import Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
 from pymc_dpssm.specs.systems import LinearSystem, Matrix
 
-_RESERVED = ("state", "state_noise", "obs_noise", "signal")
+_RESERVED = ("state", "state_noise", "obs_noise", "signal", INPUTS)
 
 
 def _place(blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns: int) -> Tensor:
@@ -120,7 +121,7 @@ def assemble(
         state += own
         initial.append(_initial_state(part, own, default))
     state = merge_gaussians(state) or [gaussian_source(Gaussian(sigma=0.0), 1, time)]
-    confounded = defaults.absorbed_outputs(parts)
+    confounded = confounded_means(parts)[-p:]
     obs = merge_gaussians(build_sources(obs_noise, scales, confounded, time, register))
 
     structure = Structure(n, edges_of([s.size for s in state]), edges_of([s.size for s in obs]))

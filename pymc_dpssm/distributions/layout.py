@@ -11,6 +11,8 @@ from pymc_dpssm.ops.kalman import KalmanArrays, Structure
 TRACE_FORMAT = 1
 TRACE_FORMAT_STAT = "dpssm_format"
 
+INPUTS = "inputs"
+
 
 class Parameters(NamedTuple):
     """The parameters of the random variable, as tensors or as arrays.
@@ -61,13 +63,22 @@ class Component(NamedTuple):
     stop: int
 
 
+class Exogenous(NamedTuple):
+    """What a forecast needs future values of: the `INPUTS`, or the X of the named regression."""
+
+    name: str
+    width: int
+    columns: pd.Index | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Layout:
     """It lives in the Op, so it survives when PyMC copies a model."""
 
     structure: Structure
     is_vector: bool
-    input_width: int
+    exogenous: tuple[Exogenous, ...]
+    varying: tuple[str, ...]  # the other arguments that vary in time
     mixtures: tuple[MixtureSite, ...]
     components: tuple[Component, ...]
     state_names: tuple[str, ...]

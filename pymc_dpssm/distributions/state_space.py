@@ -13,10 +13,12 @@ import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 
 from pymc_dpssm.distributions.assembly import assemble, name_components
-from pymc_dpssm.distributions.layout import Layout
+from pymc_dpssm.distributions.layout import INPUTS, Exogenous, Layout
 from pymc_dpssm.distributions.sources import Register, Timeline
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
-from pymc_dpssm.specs.data import Observed, check_aligned, read_inputs, read_observed
+from pymc_dpssm.specs.components import Regression
+from pymc_dpssm.specs.data import Observed, axis_labels, check_aligned, read_inputs, read_observed
+from pymc_dpssm.specs.identifiability import warn_of_confounded_means
 from pymc_dpssm.specs.noises import DPMixture, Mixture, NoiseLike, sized_sources
 from pymc_dpssm.specs.parameters import Like, Tensor, checked_name, typical_value, whole_number
 from pymc_dpssm.specs.systems import System
@@ -46,7 +48,9 @@ class _Description:
         self.obs_noise = sized_sources(obs_noise, p, "obs_noise", "one per observed series")
         self.components = name_components(self.parts)
         varying = [v for part in self.parts for v in part.time_varying()]
-        for parameter in varying + [v for n, _ in self.obs_noise for v in n.time_varying()]:
+        varying += [v for noise, _ in self.obs_noise for v in noise.time_varying()]
+        self.varying = tuple(v.argument for v in varying if v.argument != "X")
+        for parameter in varying:
             if parameter.shape[0] != steps:
                 raise ValueError(
                     f"`{parameter.argument}` has shape {parameter.shape}, so it varies over "
@@ -54,7 +58,13 @@ class _Description:
                 )
         self.width = self._input_width(inputs)
         self.inputs = read_inputs(inputs, steps, self.width).tensor if self.width else None
-        check_aligned(inputs, data.index if data else None, "inputs")
+        index, (input_index, input_columns) = data.index if data else None, axis_labels(inputs)
+        check_aligned(input_index, index, "inputs")
+        self.exogenous = [Exogenous(INPUTS, self.width, input_columns)] if self.width else []
+        for part, component in zip(self.parts, self.components, strict=True):
+            if isinstance(part, Regression):
+                check_aligned(part.index, index, "X")
+                self.exogenous.append(Exogenous(component.name, part.size, part.columns))
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise
         self.mixtures = [noise for noise, _ in sources if isinstance(noise, Mixture)]
 
@@ -84,7 +94,8 @@ class _Description:
         layout = Layout(
             structure,
             self.is_vector,
-            self.width,
+            tuple(self.exogenous),
+            self.varying,
             tuple(site._replace(name=prefix + site.name) for site in sites),
             self.components,
             tuple(state for part, own in named for state in part.state_names(own.name)),
@@ -239,6 +250,8 @@ class StateSpace:
         ):
             index = None
             check_even(as_index(list(model.coords[dims[0]])), "dims")
+
+        warn_of_confounded_means(system.parts, described.obs_noise)
 
         length = pt.constant(steps, dtype="int64")
         if data is not None and data.tensor is not None:

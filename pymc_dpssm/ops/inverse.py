@@ -11,8 +11,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from pymc_dpssm._compat import DifferentiableOp
-from pymc_dpssm.kernels.jit import source_digest
 from pymc_dpssm.kernels.niw import invert_covs
+from pymc_dpssm.ops.linking import by_symbol
 
 
 class InvertCovs(DifferentiableOp):
@@ -51,8 +51,10 @@ def inverse_and_log_det(covs: Any, size: int) -> tuple[Any, Any]:
 
 @register_funcify_and_cache_key(InvertCovs)
 def _compile_for_numba(op: InvertCovs, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    call, symbol = by_symbol(invert_covs, np.zeros((1, 1, 1)))
+
     @numba.njit
     def invert(covs: Any) -> Any:
-        return invert_covs(covs.copy())
+        return call((covs.copy(),))
 
-    return invert, f"InvertCovs{source_digest('niw')}v1"
+    return invert, symbol

@@ -14,9 +14,9 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_dpssm._compat import DifferentiableOp
 from pymc_dpssm.kernels.gradient import Gradient
-from pymc_dpssm.kernels.jit import source_digest
 from pymc_dpssm.kernels.likelihood import Wanted, evaluate
 from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
+from pymc_dpssm.ops.linking import by_symbol
 
 _FLOATS = len(Gradient._fields)  # y and the float arrays; two arrays of labels follow
 
@@ -124,6 +124,8 @@ def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Call
     state_edges = np.array(op.structure.state_edges, np.int32)
     obs_edges = np.array(op.structure.obs_edges, np.int32)
     tag, wanted = op.structure.tag, op.wanted
+    examples = [np.zeros((1,) * variable.ndim) for variable in node.inputs]
+    call, symbol = by_symbol(evaluate, op.structure.model(examples[1:]), examples[0], wanted)
 
     # The copies give read-only and strided inputs the type that the cached kernel was built for.
     @numba.njit
@@ -140,7 +142,7 @@ def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Call
             NoiseBank(w_means.copy(), w_covs.copy(), w_labels.copy(), obs_edges.copy()),
             tag,
         )
-        value, gradient = evaluate(model, y.copy(), wanted)
+        value, gradient = call((model, y.copy(), wanted))
         return (np.asarray(value),) + gradient[:]  # noqa: RUF005
 
-    return kalman, f"KalmanLogp{op.structure}{wanted}{source_digest('likelihood')}v1"
+    return kalman, f"KalmanLogp{op.structure}{wanted}{symbol}"

@@ -11,8 +11,8 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from pymc_dpssm._compat import DifferentiableOp
-from pymc_dpssm.kernels.jit import source_digest
 from pymc_dpssm.kernels.stationary import sum_series
+from pymc_dpssm.ops.linking import by_symbol
 
 
 class StationaryMoments(DifferentiableOp):
@@ -51,8 +51,10 @@ def stationary_moments(transition: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
 
 @register_funcify_and_cache_key(StationaryMoments)
 def _compile_for_numba(op: StationaryMoments, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    call, symbol = by_symbol(sum_series, np.eye(1), np.zeros(1), np.eye(1))
+
     @numba.njit
     def stationary(transition: Any, mean: Any, cov: Any) -> Any:
-        return sum_series(transition.copy(), mean.copy(), cov.copy())
+        return call((transition.copy(), mean.copy(), cov.copy()))
 
-    return stationary, f"StationaryMoments{source_digest('stationary')}v1"
+    return stationary, symbol

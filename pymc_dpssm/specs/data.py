@@ -32,7 +32,7 @@ def time_first(value: Any) -> Any:
 
 def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
     """The labels of the rows and of the columns, where there are any."""
-    rows = columns = None
+    value, rows, columns = time_first(value), None, None
     if isinstance(value, pd.Series | pd.DataFrame):
         rows, columns = value.index, getattr(value, "columns", None)
     elif isinstance(value, xr.DataArray):
@@ -67,18 +67,14 @@ def read_inputs(value: Any, steps: int, width: int) -> Parameter:
     """Inputs as (steps, width). They may also be given as (steps,) if the width is one."""
     inputs = Parameter(time_first(value), "inputs")
     if inputs.shape != (steps, width) and (inputs.shape, width) != ((steps,), 1):
-        raise inputs.shape_error(
-            f"({steps}, {width}): one row per time, and one column per column of `control` and "
-            "`feedthrough`"
-        )
+        raise inputs.shape_error(f"({steps}, {width}): one row per time, and one column per input")
     if inputs.ndim == 1:
         inputs.tensor, inputs.typical = inputs.tensor[:, None], inputs.typical[:, None]
     return inputs
 
 
-def check_aligned(value: Any, index: pd.Index | None, argument: str) -> None:
+def check_aligned(own: pd.Index | None, index: pd.Index | None, argument: str) -> None:
     """Refuse a dated argument whose dates are not those of the observations."""
-    own = axis_labels(time_first(value))[0]
     dated = pd.DatetimeIndex | pd.PeriodIndex
     if not (isinstance(own, dated) and isinstance(index, dated) and len(own) == len(index)):
         return

@@ -68,17 +68,6 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     return kept, part.design.typical[0] @ kept
 
 
-def absorbed_outputs(parts: tuple[LinearSystem, ...]) -> Array:
-    """Per series, whether a constant state can add a constant to it.
-
-    If so, the data cannot tell the observation noise's mean from the state (Caron et al. 2008).
-    """
-    outputs = np.hstack([constant_outputs(part)[1] for part in parts])
-    if not outputs.size:
-        return np.zeros(len(outputs), bool)
-    return np.linalg.norm(linalg.orth(outputs, rcond=1e-10), axis=1) > 1e-8
-
-
 def initial_state(parts: tuple[LinearSystem, ...], y: Array | None) -> list[tuple[Array, Array]]:
     """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given."""
     means = [
@@ -127,10 +116,9 @@ def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasur
     clusters' means are kept within about one of their own sds of zero, which anchors the state.
     """
     base, size = noise.base, len(units)
-    sparse = not (noise.p_active.fixed and noise.p_active.typical == 1)
     kappa = base.kappa.tensor if base.kappa else np.float64(1.0 if confounded else 0.05)
     nu = base.nu.tensor if base.nu else np.float64(size + 1.0)
-    share = 0.5 if sparse or confounded else 0.15
+    share = 0.15 if noise.always_on and not confounded else 0.5
     scale = as_cov(base.scale.tensor, size) if base.scale else np.diag((share * units) ** 2)
     return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
 

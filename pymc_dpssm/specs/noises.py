@@ -61,11 +61,11 @@ class Gaussian(Noise):
         else:
             self._spread = Parameter(cov, "cov").require_ndim(3, "(d, d) or (T, d, d)")
             self._spread.require_cov(2)
-        self._mean = Parameter(mean, "mean").require_ndim(2, "a scalar, (d,) or (T, d)")
-        self.size = common_size({p: p.shape[-1] for p in (self._spread, self._mean) if p.ndim})
+        self.mean = Parameter(mean, "mean").require_ndim(2, "a scalar, (d,) or (T, d)")
+        self.size = common_size({p: p.shape[-1] for p in (self._spread, self.mean) if p.ndim})
 
     def time_varying(self) -> list[Parameter]:
-        axes = {self._mean: 2, self._spread: 2 if self._from_sigma else 3}
+        axes = {self.mean: 2, self._spread: 2 if self._from_sigma else 3}
         return [parameter for parameter, ndim in axes.items() if parameter.ndim == ndim]
 
     def bank(self, size: int) -> tuple[Tensor, Tensor]:
@@ -73,7 +73,7 @@ class Gaussian(Noise):
         spread = self._spread.tensor
         # Keeping the sign makes a negative sigma an invalid covariance, and the logp -inf.
         covs = as_diagonal(spread * abs(spread), size) if self._from_sigma else as_cov(spread, size)
-        means = pt.atleast_2d(as_vector(self._mean.tensor, size))
+        means = pt.atleast_2d(as_vector(self.mean.tensor, size))
         covs = covs[None] if covs.ndim == 2 else covs
         if varying := self.time_varying():
             steps = varying[0].tensor.shape[0]
@@ -236,6 +236,10 @@ class DPMixture(Mixture):
             None if max_clusters is None else whole_number(max_clusters, "max_clusters")
         )
         self.size = self.base.size
+
+    @property
+    def always_on(self) -> bool:
+        return bool(self.p_active.fixed and self.p_active.typical == 1)
 
 
 NoiseLike = Noise | Sequence[Noise | None] | None

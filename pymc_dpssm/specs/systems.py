@@ -174,9 +174,16 @@ class LinearSystem(System):
         """The states' labels, given the name that this system has in its sum."""
         return [name] if self.size == 1 else [f"{name}[{i}]" for i in range(self.size)]
 
+    def lag_names(self, name: str) -> list[str]:
+        return [name, *(f"{name}_lag{lag}" for lag in range(1, self.size))]
+
+    @property
+    def noise_size(self) -> int:
+        return sum(size for _, size in self.sources)
+
     def noise_names(self, name: str) -> list[str]:
         """The labels of the noise's coordinates: their states', if each has just one."""
-        count = sum(size for _, size in self.sources)
+        count = self.noise_size
         if count == self.size and np.array_equal(self.selection.typical[0], np.eye(count)):
             return self.state_names(name)
         return [name] if count == 1 else [f"{name}[{i}]" for i in range(count)]

@@ -61,6 +61,21 @@ def _date_spacing(index: pd.Index) -> Any:
     return steps[0] if (steps == steps[0]).all() else None
 
 
+def continued(index: pd.Index, length: int) -> pd.Index:
+    """The first `length` labels of the index's sequence, or positions if it cannot go on."""
+    extra, step = length - len(index), spacing(index)
+    if extra <= 0:
+        return index[:length]
+    if step is None or not index.is_monotonic_increasing or index.has_duplicates:
+        return pd.RangeIndex(length, name=index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        later = pd.date_range(index[-1], periods=extra + 1, freq=step)[1:]
+    else:
+        last = index[-1].item() if isinstance(index[-1], np.generic) else index[-1]
+        later = pd.Index([last + count * step for count in range(1, extra + 1)])
+    return index.append(later).rename(index.name)
+
+
 def check_even(index: pd.Index, argument: str) -> None:
     """Refuse dates that are not in even steps. Numbers may be mere row labels, so they warn."""
     if (not isinstance(index, _DATES) and index.dtype.kind not in "iuf") or len(index) < 2:

@@ -68,6 +68,9 @@ class DPMClusterStep(ChainStep):
         Rounds of all moves per draw. The default falls from three rounds, for series of up to
         600 points, to a single one; past 2,000 points that round updates every label but makes
         each other move at a third of the draws.
+    starts : int, optional
+        How many scattered starts compete, in a chain's first tuning step, for the best mode. The
+        default is 24 if `design` or `selection` is unknown, as in blind deconvolution, and else 1.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own step methods.
 
@@ -102,6 +105,7 @@ class DPMClusterStep(ChainStep):
         *,
         proposal: str = "gibbs",
         sweeps: int | None = None,
+        starts: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: PointType | None = None,
@@ -112,13 +116,14 @@ class DPMClusterStep(ChainStep):
             raise ValueError(f'`proposal` must be "gibbs" or "prior", got {proposal!r}.')
         self.proposal = proposal
         self.sweeps = None if sweeps is None else whole_number(sweeps, "sweeps")
+        starts = None if starts is None else whole_number(starts, "starts")
         model = pm.modelcontext(model)
         spaces = _spaces_to_sample(model, vars)
         self._binders = [Binder(model, space, compile_kwargs or {}) for space in spaces]
         names = [n for b in self._binders for site in b.layout.mixtures for n in site.variables]
         self.vars = [model.rvs_to_values[model[name]] for name in names]
         point = model.initial_point() if initial_point is None else initial_point
-        self._starter = Starter(model, self._binders, compile_kwargs or {})
+        self._starter = Starter(model, self._binders, starts, compile_kwargs or {})
         self.tune, self.starting, self.warned = True, False, False
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
@@ -194,7 +199,7 @@ def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
     An R-hat per label would raise false alarms, and take longer than the sampling did.
     """
     chosen = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ClusterRV)]
-    posterior = trace_group(idata, "posterior") or {}
+    posterior: Any = trace_group(idata, "posterior") or {}
     for space in state_spaces(model):
         for site in space.owner.op.layout.mixtures:
             name = f"{site.name}_n_clusters"

@@ -21,33 +21,34 @@ _THRESHOLD = 3.5  # robust sds from the running median
 _SETTLING_SWEEPS = 30
 
 
-def _label_excursions(mixture: Mixture, y: Array, window: int) -> bool:
+def _label_excursions(mixture: Mixture, y: Array, window: int) -> None:
     span = own_span(mixture)
     series = pd.DataFrame(y[:, span])
     residuals = series - series.rolling(window, center=True, min_periods=1).median()
     if residuals.count().min() < window:
-        return False
+        return
     sds = stats.median_abs_deviation(residuals, scale="normal", nan_policy="omit")
     far = (residuals.abs() > _THRESHOLD * sds).any(axis=1).to_numpy()
     if not (far.any() and np.all(sds > 0)):
-        return False
+        return
     if len(weights := mixture.urn.weights):
         spreads = np.einsum("kii->k", mixture.covs[: len(weights), span, span])
         mixture.labels[:] = np.where(far, np.argmax(spreads * (weights > 0)), np.argmax(weights))
-        return True
+        return
     if mixture.urn.capacity < 2 or mixture.urn.p_active < 1:
-        return False
+        return
     mixture.labels[:] = far
     mixture.means[:2, span] = mixture.base.mu
     mixture.covs[0, span, span] = np.diag(sds**2)
     mixture.covs[1, span, span] = np.diag(sds**2 + (residuals[far].fillna(0) ** 2).mean())
-    return True
 
 
 def start_from_outliers(bound: Bound, unplaced: list[Mixture], rng: np.random.Generator) -> None:
     """Label the excursions, and let the state's mixtures take up the lasting shifts."""
     window = int(np.clip(len(bound.y) / rng.uniform(20, 40), 5, rng.uniform(50, 70))) | 1
-    labelled = [_label_excursions(m, bound.y, window) for m in unplaced if not m.in_state]
-    if any(labelled) and log_likelihood(bound.model, bound.y) > -np.inf:
+    errors = [mixture for mixture in unplaced if not mixture.in_state]
+    for mixture in errors:
+        _label_excursions(mixture, bound.y, window)
+    if errors and log_likelihood(bound.model, bound.y) > -np.inf:
         for mixture in [m for m in unplaced if m.in_state] * _SETTLING_SWEEPS:
             update_mixture(bound.model, bound.y, mixture, rng, Counter())

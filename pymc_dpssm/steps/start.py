@@ -20,56 +20,73 @@ from pymc_dpssm.kernels.mixture import Mixture
 from pymc_dpssm.kernels.niw import draw_clusters
 from pymc_dpssm.kernels.urn import draw_labels
 from pymc_dpssm.steps.outlier_start import start_from_outliers
+from pymc_dpssm.steps.search import race
 from pymc_dpssm.steps.writing import write_mixtures
 
+_STARTS = 24  # when the filter is unknown
 _SHRINKS = 20  # times that a jitter is cut to a fifth before it is given up
 _PRIOR_LOSS = 3.0  # how much log prior a jitter may cost per value
 
 
 class Starter:
-    """Scatters the start of a chain."""
+    """Scatters the start of a chain, and races several starts if `starts` is above one."""
 
     def __init__(
-        self, model: pm.Model, binders: Sequence[Binder], compile_kwargs: dict[str, Any]
+        self,
+        model: pm.Model,
+        binders: Sequence[Binder],
+        starts: int | None,
+        compile_kwargs: dict[str, Any],
     ) -> None:
         self._binders = binders
         ours = ClusterRV | StateSpaceRV
         plain = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ours)]
         values = [model.rvs_to_values[rv] for rv in plain]
         self._continuous = [value.name for value in values if value.dtype.startswith("float")]
+
+        inputs = [binder.parameter_inputs for binder in binders]
+        in_series = {name for own in inputs for names in own for name in names}
+        in_filter = {name for own in inputs for name in own.design + own.selection}
+        self._searched = [name for name in self._continuous if name in in_series]
+        self._starts = starts or (_STARTS if in_filter & set(self._searched) else 1)
+
         others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, ours)]
-        terms = [plain, others + model.potentials]
+        others += model.potentials
+        # A jitter needs a few evaluations, which do not repay compiling. A race needs thousands.
+        if self._starts > 1:
+            others += [rv for rv in model.free_RVs if isinstance(rv.owner.op, ClusterRV)]
         self._log_terms = model.compile_fn(
-            [model.logp(term) if term else pm.math.constant(0.0) for term in terms],
+            [model.logp(group) if group else pm.math.constant(0.0) for group in (plain, others)],
             inputs=model.value_vars,
             on_unused_input="ignore",
-            mode=UNCOMPILED_LOGP,
+            **(compile_kwargs if self._starts > 1 else {"mode": UNCOMPILED_LOGP}),
         )
 
-    def _log_prior(self, point: PointType) -> float:
-        """The log prior of the plain variables, or -inf if anything is impossible."""
+    def _log_prior_and_rest(self, point: PointType) -> tuple[float, float]:
+        """The log prior of the plain variables, and the log-likelihood; -inf if impossible."""
         with np.errstate(all="ignore"):
             prior, rest = self._log_terms(point)
         for binder in self._binders:
             bound = binder(point)
             rest = rest + log_likelihood(bound.model, bound.y)
-        return float(prior) if np.isfinite(prior + rest) else -np.inf
+        return (float(prior), float(rest)) if np.isfinite(prior + rest) else (-np.inf, -np.inf)
 
-    def jitter(self, point: PointType, width: float, rng: np.random.Generator) -> PointType:
-        """Move each continuous variable by up to `width`, or by less if its prior is narrow."""
-        for name in self._continuous:
-            lowest = self._log_prior(point) - _PRIOR_LOSS * width**2 * point[name].size
-            offset = rng.uniform(-width, width, point[name].shape)
+    def _jitter(
+        self, point: PointType, names: Sequence[str], width: float, rng: np.random.Generator
+    ) -> PointType:
+        """Move each named variable by up to `width`, or by less if its prior is narrow."""
+        for name in names:
+            value = point[name]
+            lowest = self._log_prior_and_rest(point)[0] - _PRIOR_LOSS * width**2 * value.size
+            offset = rng.uniform(-width, width, value.shape)
             for shrink in range(_SHRINKS):
-                moved = point | {
-                    name: np.asarray(point[name] + offset * 0.2**shrink, point[name].dtype)
-                }
-                if self._log_prior(moved) > lowest:
+                moved = point | {name: np.asarray(value + offset * 0.2**shrink, value.dtype)}
+                if self._log_prior_and_rest(moved)[0] > lowest:
                     point = moved
                     break
         return point
 
-    def draw_mixtures(self, point: PointType, rng: np.random.Generator) -> PointType:
+    def _draw_mixtures(self, point: PointType, rng: np.random.Generator) -> PointType:
         """Draw the mixtures from their priors, unless `initvals` has placed their labels."""
         point = dict(point)
         for binder in self._binders:
@@ -83,7 +100,17 @@ class Starter:
         return point
 
     def scatter(self, point: PointType, rng: np.random.Generator) -> PointType:
-        return self.draw_mixtures(self.jitter(point, 1.0, rng), rng)
+        first = self._jitter(point, self._continuous, 1.0, rng)
+        centre = first | {name: point[name] for name in self._searched}
+        others = [self._jitter(centre, self._searched, 2.0, rng) for _ in range(self._starts - 1)]
+        return race(
+            [self._draw_mixtures(start, rng) for start in (first, *others)],
+            self._continuous,
+            self._binders,
+            lambda point: sum(self._log_prior_and_rest(point)),
+            lambda point: self._log_prior_and_rest(point)[0],
+            rng,
+        )
 
 
 def _draw_from_prior(mixture: Mixture, rng: np.random.Generator) -> None:

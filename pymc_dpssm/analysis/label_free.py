@@ -1,0 +1,126 @@
+"""Summaries of a mixture that do not depend on how its clusters are numbered."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import special
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.noise import active_draws, slots_of
+from pymc_dpssm.distributions.mixtures import ClusterRV
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.mixture import Mixture
+
+_MOST_PAIRED = 5000
+
+
+def _describe(mixture: Mixture) -> dict[str, Any]:
+    means, covs = slots_of(mixture)
+    counts = np.bincount(mixture.labels + 1, minlength=len(means) + 1)[1:]
+    used, steps = counts > 0, len(mixture.labels)
+    squares = means[used] ** 2 + np.diagonal(covs[used], axis1=1, axis2=2)
+    return {
+        "n_clusters": used.sum(),
+        "n_active": counts[used] @ squares.any(axis=1),
+        "entropy": special.entr(counts / np.maximum(counts.sum(), 1)).sum(),
+        "mean": np.squeeze(counts[used] @ means[used] / steps),
+        "rms": np.squeeze(np.sqrt(counts[used] @ squares / steps)),
+    }
+
+
+def diagnostics(
+    idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.Dataset:
+    """The draws whose R-hat and effective sample size mean something, for `az.summary`.
+
+    Labels and cluster slots have no identity from draw to draw, so their own R-hats say nothing.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`.
+    name : str
+        The name of a `StateSpace`.
+    model : Model, optional
+        By default the model in context.
+    random_seed : optional
+        Has no effect: the result is not random.
+
+    Returns
+    -------
+    Dataset
+        Over (chain, draw): the model's ordinary free variables; `{name}_logp`, the log-likelihood
+        given the draw; and for each mixture `_n_clusters`, `_n_active` (times it is on),
+        `_entropy` (of the cluster sizes), and the `_mean` and `_rms` that its clusters imply for
+        the noise over all times. Summaries that never vary are left out.
+
+    Examples
+    --------
+    >>> table = az.summary(dp.diagnostics(idata, "flow", model=model))
+    """
+    fit = Fit.of_series(idata, name, model)
+    rows = []
+    for _, bound in fit.draws():
+        rows.append({(fit.name, "logp"): log_likelihood(bound.model, bound.y)})
+        for site, mixture in zip(fit.layout.mixtures, bound.mixtures, strict=True):
+            rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
+    plain = [rv.name for rv in fit.model.free_RVs if not isinstance(rv.owner.op, ClusterRV)]
+    result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
+    for owner, key in rows[0]:
+        values = np.array([row[owner, key] for row in rows])
+        if np.ptp(values, axis=0).any():
+            dims = ("chain", "draw", f"{owner}_dim")[: values.ndim + 1]
+            result.setdefault(
+                f"{owner}_{key}", fit.labelled(values.reshape(fit.shape + values.shape[1:]), *dims)
+            )
+    return xr.Dataset(result)
+
+
+def coclustering(
+    idata: Any,
+    noise: str,
+    *,
+    times: Any = None,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.DataArray:
+    """For each pair of times, the probability that a mixture is on at both, in one cluster.
+
+    Parameters
+    ----------
+    idata, noise, model, random_seed
+        As in `jump_probability`.
+    times : slice or array_like, optional
+        The positions to pair, at most 5,000 of them; by default all.
+    thin : int, default 1
+        Use every `thin`-th draw.
+
+    Returns
+    -------
+    DataArray
+        (time, other_time).
+
+    Examples
+    --------
+    >>> together = dp.coclustering(idata, "shocks", times=slice(20, 40), model=model)
+    """
+    fit, which = Fit.of_noise(idata, noise, model, thin)
+    try:
+        chosen = np.atleast_1d(np.arange(fit.steps)[slice(None) if times is None else times])
+    except (IndexError, TypeError) as error:
+        raise ValueError(f"`times` must be positions below {fit.steps}, got {times!r}.") from error
+    if len(chosen) > _MOST_PAIRED:
+        raise ValueError(f"`times` must pick at most {_MOST_PAIRED} times, got {len(chosen)}.")
+    labels = fit.values[fit.layout.mixtures[which].variables[0]][..., chosen]
+    labels = np.where(active_draws(fit, which)[..., chosen], labels, -1).reshape(-1, len(chosen))
+    together = np.zeros((len(chosen), len(chosen)))
+    for slot in range(int(labels.max()) + 1):
+        members = labels == slot
+        members = members[members.any(axis=1)].astype(np.float32)
+        together += members.T @ members
+    time = fit.time[chosen]
+    result = fit.labelled(together / len(labels), "time", "other_time", time=time)
+    return result.assign_coords(other_time=time.rename("other_time")).rename("coclustering")

@@ -1,0 +1,141 @@
+"""How well a model predicts its own data: leaving one time out, and one step ahead."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import special
+
+from pymc_dpssm._compat import set_trace_group, trace_group
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.distributions.options import label_options
+from pymc_dpssm.kernels.information import backward_filter
+from pymc_dpssm.kernels.leave_one_out import leave_one_out
+from pymc_dpssm.kernels.mixture_filter import filter_mixture
+from pymc_dpssm.specs.parameters import whole_number
+from pymc_dpssm.specs.time_index import storable
+
+_ONE_STEP_DRAWS = 100
+
+
+def log_likelihood(
+    idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
+) -> Any:
+    """Add the pointwise `log_likelihood` group that `az.loo` and `az.compare` read.
+
+    Each value is the log density of one time's observations given all other observations and the
+    draw, with the states integrated out and that time's labels summed out. Times that are wholly
+    missing are left out. `pm.compute_log_likelihood` gives the whole series as one point instead.
+
+    A new cluster of a `DPMixture` is integrated by quadrature: within 1e-4 of the exact log
+    density for a scalar noise. For a vector noise its shape is also simulated; on four points,
+    where new clusters weigh most, the leave-one-out densities are within 0.03 of exact.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`. It gains the variable `name` (chain, draw, time).
+    name : str
+        The name of a `StateSpace`.
+    model : Model, optional
+        By default the model in context.
+    random_seed : int or Generator, optional
+        Matters only for a `DPMixture` of size 2 or more.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+
+    Examples
+    --------
+    >>> loo = az.loo(dp.log_likelihood(idata, "flow", model=model))
+    """
+    if isinstance(idata, xr.Dataset):
+        raise TypeError("`idata` must be a whole result of pm.sample(), got a Dataset.")
+    fit, rng = Fit.of_series(idata, name, model), np.random.default_rng(random_seed)
+    densities = np.empty((*fit.shape, fit.steps))
+    for position, bound in fit.draws():
+        offered, choices = label_options(bound, True, rng)
+        future = backward_filter(bound.model, bound.y, False).future
+        densities[position] = leave_one_out(offered, bound.y, future, choices)
+    seen = ~np.isnan(fit.first.y).all(axis=1)
+    pointwise = fit.labelled(
+        densities[..., seen], "chain", "draw", "time", time=storable(fit.time)[seen]
+    )
+    group = (trace_group(idata, "log_likelihood") or xr.Dataset()).drop_vars(
+        fit.name, errors="ignore"
+    )
+    if not any("time" in other.dims for other in group.values()):
+        group = group.drop_vars("time", errors="ignore")
+    elif not group.indexes["time"].equals(pointwise.indexes["time"]):
+        pointwise = pointwise.rename(time=f"{fit.name}_time")
+    set_trace_group(idata, "log_likelihood", group.assign({fit.name: pointwise}))
+    return idata
+
+
+def one_step_ahead(
+    idata: Any,
+    name: str,
+    *,
+    thin: int | None = None,
+    components: int = 16,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """Scores and residuals of predicting each observation from the earlier ones.
+
+    States and labels see only the past. The parameters, a mixture's clusters and weights among
+    them, are posterior draws and have seen all the data. Gaussian noise is filtered exactly. With
+    mixtures the filter keeps `components` label histories: against 512 of them, 16 change a
+    score of a 200-point walk with jumps by less than 0.01 on average.
+
+    Parameters
+    ----------
+    idata, name, model
+        As in `log_likelihood`.
+    thin : int, optional
+        Use every `thin`-th draw. The default leaves about 100.
+    components : int, default 16
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Dataset
+        Over time, for the predictive law averaged over draws; NaN where y is missing.
+
+        - `log_score`: its log density at y. The first few mostly score the initial state's prior.
+        - `predicted`: its mean, and `residual`: y less that.
+        - `pit`: its distribution function at y, and `standardized_residual`: the normal quantile
+          of that. Under a good model these are independent and uniform, or standard normal.
+
+        All but `log_score` have a `series` dimension too if `observed` had two axes.
+
+    Examples
+    --------
+    >>> worst = dp.one_step_ahead(idata, "flow", model=model, random_seed=1).log_score.idxmin()
+    """
+    components = whole_number(components, "components")
+    fit = Fit.of_series(idata, name, model, 1 if thin is None else thin)
+    if thin is None:
+        fit.keep_about(_ONE_STEP_DRAWS)
+    rng, y, count = np.random.default_rng(random_seed), fit.first.y, np.prod(fit.shape)
+    score, moments = np.full(fit.steps, -np.inf), np.zeros((3, *y.shape))
+    for _, bound in fit.draws():
+        offered, choices = label_options(bound, False, rng)
+        predictions = filter_mixture(offered, bound.y, choices, components, rng.random(len(y)))
+        score = np.logaddexp(score, predictions.log_density - np.log(count))
+        moments += np.array(predictions[1:]) / count
+    mean, below, above = moments
+    normal = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    by_series = {
+        "predicted": mean,
+        "residual": y - mean,
+        "pit": below,
+        "standardized_residual": normal,
+    }
+    return xr.Dataset(
+        {"log_score": fit.labelled(np.where(np.isnan(y).all(axis=1), np.nan, score), "time")}
+        | {key: fit.labelled(values, "time", "series") for key, values in by_series.items()}
+    )

@@ -1,0 +1,76 @@
+"""The density of each observation given all the others, with its own labels summed out."""
+
+import numpy as np
+
+from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, new_belief
+from pymc_dpssm.kernels.choices import Choices, count_combinations, set_combination
+from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, observe
+from pymc_dpssm.kernels.information import condition
+from pymc_dpssm.kernels.jit import Array, kernel, stage
+from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_shocks, sizes
+
+
+@stage
+def _accumulate(total: tuple[float, float], weight: float, log_term: float) -> tuple[float, float]:
+    """Add weight * exp(log_term) to a sum held as (log scale, multiple)."""
+    scale, multiple = total
+    if log_term > scale:
+        return log_term, multiple * np.exp(scale - log_term) + weight
+    return scale, multiple + (weight * np.exp(log_term - scale) if log_term > -np.inf else 0.0)
+
+
+@stage
+def _leave_out(
+    model: KalmanModel,
+    y: Array,
+    t: int,
+    later: Array,
+    choices: tuple[Choices, Choices],
+    drifted: Belief,
+    joined: Belief,
+    trial: Filter,
+) -> float:
+    n = sizes(model)[0]
+    with_point = without = (-np.inf, 0.0)
+    for shock in range(count_combinations(choices[0])):
+        prior = set_combination(model.state_noise, choices[0], t, shock)
+        if prior == 0.0:
+            continue
+        load_shocks(model, t, NO_SOURCE, trial.shocks)
+        copy_belief(joined, drifted, n)
+        add_shocks(joined, trial.shocks, n)
+        # The state's label bears on the later data too, so it is weighed by them.
+        rest = condition(joined, later, n)
+        without = _accumulate(without, prior, rest)
+        for error in range(count_combinations(choices[1])):
+            weight = prior * set_combination(model.obs_noise, choices[1], t, error)
+            if weight > 0.0:
+                copy_belief(trial.belief, joined, n)
+                with_point = _accumulate(
+                    with_point, weight, rest + observe(model, y, t, trial, True)
+                )
+    return with_point[0] - without[0] + np.log(with_point[1] / without[1])
+
+
+@kernel
+def leave_one_out(
+    model: KalmanModel, y: Array, future: Array, choices: tuple[Choices, Choices]
+) -> Array:
+    """log p(y[t] | the other data, the other times' labels) for every t, as (T,).
+
+    `choices` are those of the state noise and of the observation noise.
+    """
+    n, densities = sizes(model)[0], np.empty(len(y))
+    state, trial, joined = new_filter(model), new_filter(model), new_belief(n)
+    banks = model.state_noise.labels, model.obs_noise.labels
+    kept = banks[0].copy(), banks[1].copy()
+    for t in range(len(y)):
+        drift(model, t, state, state.belief)
+        densities[t] = _leave_out(model, y, t, future[t + 1], choices, state.belief, joined, trial)
+        for side in range(2):
+            for source in range(len(banks[side])):
+                banks[side][source, t] = kept[side][source, t]
+        load_shocks(model, t, NO_SOURCE, state.shocks)
+        add_shocks(state.belief, state.shocks, n)
+        observe(model, y, t, state, False)
+    return densities

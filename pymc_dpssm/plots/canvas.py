@@ -1,0 +1,57 @@
+"""What the plots share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from pymc_dpssm.specs.parameters import scalar
+
+Axes = Any
+
+
+def stacked_axes(ax: Axes, count: int = 1) -> list[Axes]:
+    """The caller's axes, or new ones above each other."""
+    if ax is None:
+        import matplotlib.pyplot as plt  # slow to import, and it picks a backend
+
+        size = 9, 1.6 + 1.7 * count
+        ax = plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+    if len(axes := list(np.ravel(ax))) != count:
+        raise ValueError(f"`ax` must hold {count} axes, one per panel, got {len(axes)}.")
+    return axes
+
+
+def one_or_all(axes: list[Axes]) -> Axes:
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def tails(prob: float) -> list[float]:
+    """The quantiles that bound a central interval."""
+    inside = scalar(prob, "prob").require(lambda p: (p > 0) & (p < 1), "between 0 and 1").typical
+    return [float(1 - inside) / 2, float(1 + inside) / 2]
+
+
+def time_axis(array: xr.DataArray) -> pd.Index:
+    index = array.indexes["time"]
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    return index if index.dtype.kind in "iufM" else pd.RangeIndex(len(index))
+
+
+def by_series(array: xr.DataArray) -> list[xr.DataArray]:
+    return list(array.transpose("series", ...)) if "series" in array.dims else [array]
+
+
+def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:
+    """A line in a band that would hold `prob` if the law were normal."""
+    time, reach = time_axis(mean), stats.norm.ppf(tails(prob)[1]) * sd
+    (line,) = ax.plot(time, mean, label=label)
+    ax.fill_between(time, mean - reach, mean + reach, color=line.get_color(), alpha=0.25, lw=0)
+
+
+def draw_data(ax: Axes, data: xr.DataArray) -> None:
+    size = np.clip(60 / data.size**0.5, 1.5, 5)
+    ax.plot(time_axis(data), data, ".", color="0.35", markersize=size, zorder=0, label="data")

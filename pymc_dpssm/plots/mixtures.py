@@ -1,0 +1,167 @@
+"""Pictures of a mixture noise."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.label_free import coclustering
+from pymc_dpssm.analysis.noise import active_draws, jump_probability, noise_density, slots_of
+from pymc_dpssm.plots.canvas import Axes, stacked_axes, tails, time_axis
+
+_DENSITY_DRAWS = 500
+
+
+def plot_jump_probability(
+    idata: Any, noise: str, *, ax: Axes = None, model: pm.Model | None = None
+) -> Axes:
+    """Plot, over time, the probability that a mixture noise is on.
+
+    Parameters
+    ----------
+    idata, noise, model
+        As in `jump_probability`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = dp.plot_jump_probability(idata, "shocks", model=model)
+    """
+    probability = jump_probability(idata, noise, model=model)
+    (ax,) = stacked_axes(ax)
+    ax.vlines(time_axis(probability), 0, probability, color="C3")
+    ax.set(ylabel="jump probability", ylim=(0, 1.02))
+    return ax
+
+
+def _typical_range(fit: Fit, which: int) -> tuple[Any, Any]:
+    """Per coordinate, where nearly all of the active noise lies."""
+    fit.keep_about(50)
+    active, ends = active_draws(fit, which), []
+    for position in np.ndindex(fit.shape):
+        mixture = fit.at(position).mixtures[which]
+        means, covs = (values[mixture.labels[active[position]]] for values in slots_of(mixture))
+        reach = 3 * np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
+        ends.append(np.stack([means - reach, means + reach], axis=1))
+    if not len(pooled := np.concatenate(ends)):
+        raise ValueError("`x` is needed: the noise is never on, so its range is unknown.")
+    return np.quantile(pooled[:, 0], 0.05, axis=0), np.quantile(pooled[:, 1], 0.95, axis=0)
+
+
+def plot_noise_density(
+    idata: Any,
+    noise: str,
+    x: Any = None,
+    *,
+    prob: float = 0.9,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> Axes:
+    """Plot the posterior mean of a noise's density: with its band, or as contours for size 2.
+
+    Parameters
+    ----------
+    idata, noise, x, model, random_seed
+        As in `noise_density`. By default `x` covers the clusters. About 500 draws are used.
+    prob : float, default 0.9
+        The pointwise band.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = dp.plot_noise_density(idata, "shocks", model=model, random_seed=1)
+    """
+    fit, which = Fit.of_noise(idata, noise, model)
+    site, thin = fit.layout.mixtures[which], max(fit.shape[0] * fit.shape[1] // _DENSITY_DRAWS, 1)
+    if site.size > 2:
+        raise ValueError(f"`noise` has size {site.size}, but only sizes 1 and 2 can be drawn.")
+    if x is None:
+        grids = np.linspace(*_typical_range(fit, which), 400 if site.size == 1 else 60).T
+        x = np.stack(np.meshgrid(*grids), axis=-1).reshape(-1, site.size)
+    draws = noise_density(idata, noise, x, thin=thin, model=model, random_seed=random_seed)
+    (ax,), mean = stacked_axes(ax), draws.mean(("chain", "draw"))
+    if site.size == 2:
+        contours = ax.tricontourf(mean["x0"], mean["x1"], mean, cmap="Blues")
+        ax.figure.colorbar(contours, label="density")
+        ax.set(xlabel=f"{site.name}[0]", ylabel=f"{site.name}[1]")
+        return ax
+    (line,) = ax.plot(mean["x"], mean, label="posterior mean")
+    low, high = draws.quantile(tails(prob), ("chain", "draw"))
+    ax.fill_between(mean["x"], low, high, color=line.get_color(), alpha=0.25, lw=0)
+    ax.set(xlabel=site.name, ylabel="density", ylim=(0, None))
+    return ax
+
+
+def plot_cluster_counts(
+    idata: Any, noise: str, *, ax: Axes = None, model: pm.Model | None = None
+) -> Axes:
+    """Plot the posterior of the number of clusters, with a bar per chain.
+
+    Parameters
+    ----------
+    idata, noise, ax, model
+        As in `plot_jump_probability`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = dp.plot_cluster_counts(idata, "shocks", model=model)
+    """
+    fit, which = Fit.of_noise(idata, noise, model)
+    labels = np.sort(fit.values[fit.layout.mixtures[which].variables[0]], axis=-1)
+    counts = np.count_nonzero(np.diff(labels, prepend=-1), axis=-1)
+    (ax,), names = stacked_axes(ax), [f"chain {c}" for c in fit.posterior["chain"].values]
+    ax.hist(counts.T, np.arange(counts.min(), counts.max() + 2) - 0.5, density=True, label=names)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="number of clusters", ylabel="probability")
+    ax.legend()
+    return ax
+
+
+def plot_coclustering(
+    idata: Any,
+    noise: str,
+    *,
+    times: Any = None,
+    thin: int = 1,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Plot the probability that two times share a cluster.
+
+    Parameters
+    ----------
+    idata, noise, times, thin, model
+        As in `coclustering`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = dp.plot_coclustering(idata, "shocks", model=model)
+    """
+    together = coclustering(idata, noise, times=times, thin=thin, model=model)
+    together = together.sortby(["time", "other_time"]) if times is not None else together
+    time, new = time_axis(together), ax is None
+    (ax,) = stacked_axes(ax)
+    if new:
+        ax.figure.set_size_inches(6.5, 5.2)
+    mesh = ax.pcolormesh(time, time, together, vmin=0, vmax=1, cmap="Blues", rasterized=True)
+    ax.figure.colorbar(mesh, label="probability of one cluster")
+    return ax

@@ -1,0 +1,205 @@
+"""Pictures of a series: its states, components, forecast and change points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pymc_dpssm.analysis.break_model import SERIES
+from pymc_dpssm.analysis.change_points import ChangePoints
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.states import smooth
+from pymc_dpssm.plots.canvas import (
+    Axes,
+    by_series,
+    draw_band,
+    draw_data,
+    one_or_all,
+    stacked_axes,
+    tails,
+    time_axis,
+)
+
+
+def _data(fit: Fit) -> list[xr.DataArray]:
+    return by_series(fit.labelled(fit.first.y, "time", "series"))
+
+
+def _draw_share(ax: Axes, smoothed: xr.Dataset, share: str, prob: float) -> None:
+    means, sds = (by_series(smoothed[f"{share}_{moment}"]) for moment in ("mean", "sd"))
+    for mean, sd in zip(means, sds, strict=True):
+        draw_band(ax, mean, sd, prob, str(mean["series"].item()) if len(means) > 1 else share)
+    ax.set_ylabel(share)
+
+
+def plot_states(
+    idata: Any,
+    name: str,
+    states: str | Sequence[str] | None = None,
+    *,
+    prob: float = 0.9,
+    thin: int = 1,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Plot states with their bands, one panel each. The data join a state that is their level.
+
+    Parameters
+    ----------
+    idata, name, thin, model
+        As in `smooth`.
+    states : str or list of str, optional
+        Labels of `state_dim`. By default all but lagged copies, and at most six.
+    prob : float, default 0.9
+        A band is the mean plus and minus as many sds as would hold this much of a normal law.
+    ax : Axes or array of Axes, optional
+        One per panel.
+
+    Returns
+    -------
+    Axes, or an array of them if there are several panels
+
+    Examples
+    --------
+    >>> ax = dp.plot_states(idata, "flow", model=model)
+    """
+    fit = Fit.of_series(idata, name, model)
+    known = fit.layout.state_names
+    if states is None:
+        states = [state for state in known if "_lag" not in state][:6]
+    states = [states] if isinstance(states, str) else list(states)
+    if not states or set(states) - set(known):
+        raise ValueError(f"`states` must be among {list(known)}, got {states}.")
+    smoothed = smooth(idata, name, thin=thin, model=model)
+    axes = stacked_axes(ax, len(states))
+    for panel, state in zip(axes, states, strict=True):
+        own = smoothed.isel(state_dim=known.index(state))
+        draw_band(panel, own.state_mean, own.state_sd, prob, state)
+        panel.set_ylabel(state)
+        is_level = state.endswith("level") and fit.series == 1
+        for signal, data in zip(by_series(smoothed.signal_mean), _data(fit), strict=True):
+            if is_level or signal.variable.equals(own.state_mean.variable):
+                draw_data(panel, data)
+    return one_or_all(axes)
+
+
+def plot_components(
+    idata: Any,
+    name: str,
+    *,
+    prob: float = 0.9,
+    thin: int = 1,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Plot the signal over the data, and below it each component's share.
+
+    Parameters
+    ----------
+    idata, name, prob, thin, ax, model
+        As in `plot_states`.
+
+    Returns
+    -------
+    array of Axes
+        (1 + components,).
+
+    Examples
+    --------
+    >>> axes = dp.plot_components(idata, "flow", model=model)
+    """
+    fit, smoothed = Fit.of_series(idata, name, model), smooth(idata, name, thin=thin, model=model)
+    shares = ["signal", *(component.name for component in fit.layout.components)]
+    axes = stacked_axes(ax, len(shares))
+    for panel, share in zip(axes, shares, strict=True):
+        _draw_share(panel, smoothed, share, prob)
+    if fit.series > 1:
+        axes[0].legend()
+    for data in _data(fit):
+        draw_data(axes[0], data)
+    return one_or_all(axes)
+
+
+def plot_forecast(
+    idata: Any,
+    name: str,
+    forecast: xr.Dataset,
+    *,
+    probs: Sequence[float] = (0.5, 0.9),
+    history: int | None = None,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Plot the data and a fan of forecast intervals, one panel per series.
+
+    Parameters
+    ----------
+    idata, name, ax, model
+        As in `plot_states`.
+    forecast : Dataset
+        The result of `forecast`.
+    probs : sequence of float, default (0.5, 0.9)
+        The central intervals to shade.
+    history : int, optional
+        Show only this many of the last observations.
+
+    Returns
+    -------
+    Axes, or an array of them if there are several series
+
+    Examples
+    --------
+    >>> future = dp.forecast(idata, "flow", steps=12, model=model, random_seed=1)
+    >>> ax = dp.plot_forecast(idata, "flow", future, model=model)
+    """
+    if not isinstance(forecast, xr.Dataset) or "observed" not in forecast:
+        raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
+    fit = Fit.of_series(idata, name, model)
+    axes, time = stacked_axes(ax, fit.series), time_axis(forecast.observed)
+    for panel, data, draws in zip(axes, _data(fit), by_series(forecast.observed), strict=True):
+        draw_data(panel, data if history is None else data.tail(time=history))
+        (line,) = panel.plot(time, draws.median(("chain", "draw")), label="median forecast")
+        for rank, prob in enumerate(sorted(probs, reverse=True), 1):
+            low, high = draws.quantile(tails(prob), ("chain", "draw"))
+            style = {"color": line.get_color(), "alpha": 0.4 * rank / len(probs), "lw": 0}
+            panel.fill_between(time, low, high, label=f"{prob:.0%}", **style)
+        panel.set_ylabel(str(data["series"].item()) if fit.series > 1 else fit.name)
+    axes[0].legend()
+    return one_or_all(axes)
+
+
+def plot_change_points(result: ChangePoints, *, ax: Axes = None) -> Axes:
+    """Plot a series with its trend, changes and outliers, above the probabilities of a break.
+
+    Parameters
+    ----------
+    result : ChangePoints
+    ax : array of two Axes, optional
+
+    Returns
+    -------
+    array of Axes
+        (2,).
+
+    Examples
+    --------
+    >>> axes = dp.plot_change_points(dp.change_points(y))  # doctest: +SKIP
+    """
+    if not isinstance(result, ChangePoints):
+        raise TypeError(f"`result` must come from dp.change_points, got {type(result).__name__}.")
+    (data,) = _data(Fit.of_series(result.idata, SERIES, result.model))
+    top, bottom = stacked_axes(ax, 2)
+    time, colours = time_axis(data), {"level": "C3", "slope": "C2"}
+    draw_data(top, data)
+    _draw_share(top, smooth(result.idata, SERIES, thin=4, model=result.model), "trend", 0.9)
+    top.plot(time[result.outliers], data[result.outliers], "x", color="C1", label="outlier")
+    for change in result.changes.itertuples():
+        top.axvline(time[change.position], color=colours[change.kind], linestyle="--", lw=1)
+    for kind, colour in colours.items():
+        bottom.plot(time, getattr(result, f"{kind}_probability"), color=colour, label=kind)
+    top.set_ylabel("")
+    bottom.set(ylabel="probability of a change", ylim=(0, 1.02))
+    top.legend()
+    bottom.legend()
+    return one_or_all([top, bottom])
