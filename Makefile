@@ -27,7 +27,7 @@ validate: $(VENV)/.test
 # pymc-extras pins its own PyMC, so the benchmarks get a separate environment.
 bench:
 	$(MAKE) $(VENV)-bench/.bench VENV=$(VENV)-bench
-	for name in $(or $(BENCH),likelihood sweep start random_walk); do \
+	for name in $(or $(BENCH),likelihood sweep start random_walk change_points); do \
 		$(VENV)-bench/bin/python -m benchmarks.$$name || exit; done
 
 notebooks: $(VENV)/.notebooks

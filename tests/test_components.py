@@ -42,7 +42,7 @@ def test_a_sum_of_components_equals_statsmodels():
         damped_cycle=True, stochastic_cycle=True, autoregressive=2, exog=X.to_numpy(),
         mle_regression=False,
     )  # fmt: skip
-    parameters = [0.5, 0.3, 0.01, 0.1, 0.02, 0.2, 2 * np.pi / 11, 0.9, 0.4, 0.5, -0.2]
+    parameters = [0.5, 0.3, 0.01, 0.1, 0.02, 0.2, 0.4, 2 * np.pi / 11, 0.9, 0.5, -0.2]
     peer.update(parameters)
     a, g = peer["transition"], peer["selection"]
     peer.ssm.initialize_known(np.zeros(len(a)), 9 * a @ a.T + g @ peer["state_cov"] @ g.T)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import pymc_dpssm as dp
-from tests.conftest import jump_model, sample, shifted_series
+from tests.conftest import PLAIN, jump_model, sample, shifted_series
 
 pytestmark = pytest.mark.pymc
 
@@ -122,3 +122,18 @@ def test_other_terms_may_not_depend_on_labels():
 def test_import_warns_of_nothing():
     code = "import pymc, warnings; warnings.simplefilter('error'); import pymc_dpssm"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_racing_starts_find_the_mode_that_one_start_misses():
+    """The filter is 1 or 30, and the right one lies beyond the reach of the usual jitter."""
+    rng = np.random.default_rng(0)
+    y = 30 * (rng.random(60) < 0.3) + 0.1 * rng.normal(size=60)
+    with pm.Model() as model:
+        noise = dp.GaussianMixture("v", [0.7, 0.3], [0, 1], [0, 1e-4])
+        gain = pm.Normal("gain", 0, 3)
+        system = dp.Convolution(pm.math.switch(gain > 1.2, 30.0, 1.0), noise)
+        dp.StateSpace("y", system, dp.Gaussian(0.1), observed=y)
+        for starts, found in ((1, False), (None, True)):
+            step = dp.DPMClusterStep(starts=starts, compile_kwargs={"mode": PLAIN})
+            step.set_rng(rng)
+            assert (step.step(model.initial_point())[0]["gain"] > 1.2) == found

@@ -63,6 +63,7 @@ def _constants(y: Array) -> dict[str, Any]:
     widths = np.array([0, 0, 2 * spread, max(10 * spread, extreme)])
     return {
         "season": season,
+        "spread": spread,
         "prior_centres": np.log(
             [0.7 * noise, 0.3 * noise, 0.3 * spread / steps**1.5, _EXPECTED_BREAKS / steps]
         ),
@@ -82,7 +83,7 @@ def break_model(series: pd.Series) -> pm.Model:
         observed.set_value(y)  # pm.Data itself refuses NaN
         sigma = pm.LogNormal("sigma", given["prior_centres"][0], 1.0)
         wander = pm.LogNormal("wander", given["prior_centres"][1], 1.5)
-        bend = pm.LogNormal("bend", given["prior_centres"][2], 2.0)
+        bend = pm.LogNormal("bend", given["prior_centres"][2], 1.25)
         odds = pm.LogNormal("break_odds", given["prior_centres"][3], 0.7)
         memory = pm.Beta("memory", 1.5, 0.7)
 

@@ -1,7 +1,7 @@
 """A series' few real breaks, in one call."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,19 @@ from pymc_dpssm.analysis.break_model import (
     BREAKS,
     ERRORS,
     OUTLIERS,
+    SERIES,
     SHIFTS,
     TURNS,
     break_model,
     calm_start,
 )
+from pymc_dpssm.analysis.break_table import measure_and_prune, observed_breaks, tabulate
+from pymc_dpssm.analysis.states import smooth
 from pymc_dpssm.specs.data import read_observed
 from pymc_dpssm.specs.parameters import Array, scalar
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 _FEWEST_POINTS = 8
-_SAME_BREAK = 3  # breaks this few points apart are one quick transition
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class ChangePoints:
     changes : DataFrame
         A row for each: its `position` and `time`; the `probability` that there is a break around
         there; the `earliest` and `latest` position of a 90% interval; its `kind`, "level" or
-        "slope"; and `level_probability` and `slope_probability`, which may both be high.
+        "slope"; `level_probability` and `slope_probability`, which may both be high; and the
+        sizes `level_change` and `slope_change`, in the units of y.
     probability : DataArray
         (time,), of a break at exactly that time. An uncertain date spreads it thin.
     level_probability, slope_probability, outlier_probability : DataArray
@@ -58,88 +61,6 @@ class ChangePoints:
     model: pm.Model = field(repr=False)
 
 
-class _Events(NamedTuple):
-    """Every break of every draw."""
-
-    draws: Array
-    positions: Array
-
-
-def _best_window(events: _Events, radius: int, steps: int) -> tuple[int, int]:
-    """The centre of the window that holds a break in the most draws, and their number."""
-    first = np.maximum(events.positions - radius, 0)
-    # A draw counts once, so each of its windows starts where its previous one ended.
-    same = np.flatnonzero(np.diff(events.draws) == 0) + 1
-    first[same] = np.maximum(first[same], events.positions[same - 1] + radius + 1)
-    ends = np.bincount(np.minimum(events.positions + radius + 1, steps), minlength=steps + 1)
-    hits = np.cumsum(np.bincount(np.minimum(first, steps), minlength=steps + 1) - ends)[:steps]
-    return int(np.argmax(hits)), int(hits.max())
-
-
-def _group(events: _Events, needed: float, steps: int) -> list[Array]:
-    """Gather the draws' breaks into changes, the most sharply dated first, as event indices."""
-    reach = max(_SAME_BREAK, steps // 20)
-    left, groups = np.arange(len(events.draws)), []
-    for radius in np.unique(np.geomspace(1, reach + 1, 12).round().astype(int) - 1):
-        while left.size:
-            own = _Events(events.draws[left], events.positions[left])
-            centre, hits = _best_window(own, radius, steps)
-            if hits <= needed:
-                break
-            distances = np.abs(own.positions - centre)
-            taken = distances <= min(2 * radius + 2, max(reach, radius))
-            groups.append(left[taken])
-            left = left[~taken]
-    return groups
-
-
-def _date(positions: Array) -> int:
-    """The commonest position if it stands out, and else the middle one."""
-    counts = np.bincount(positions)
-    sharp = counts.max() > 0.3 * len(positions)
-    return int(np.argmax(counts) if sharp else np.quantile(positions, 0.5, method="lower"))
-
-
-def _table(labels: Array, time: pd.Index, threshold: float) -> pd.DataFrame:
-    events, count = _Events(*np.nonzero(labels)), len(labels)
-    merged: list[Array] = []
-    groups = _group(events, threshold * count, len(time))
-    for group in sorted(groups, key=lambda group: _date(events.positions[group])):
-        gap = _date(events.positions[group]) - (
-            _date(events.positions[merged[-1]]) if merged else -np.inf
-        )
-        merged.append(np.append(merged.pop(), group) if gap <= _SAME_BREAK else group)
-    rows = []
-    for group in merged:
-        draws, positions = events.draws[group], events.positions[group]
-        shift, turn = (
-            len(set(draws[np.isin(labels[draws, positions], kind)])) / count
-            for kind in (SHIFTS, TURNS)
-        )
-        low, high = np.quantile(positions, [0.05, 0.95], method="nearest")
-        kind = "level" if shift >= min(turn, 0.5) else "slope"
-        rows.append((_date(positions), len(set(draws)) / count, low, high, kind, shift, turn))
-    columns = {"position": int, "probability": float, "earliest": int, "latest": int, "kind": str}
-    columns |= {"level_probability": float, "slope_probability": float}
-    table = pd.DataFrame(rows, columns=list(columns)).astype(columns)
-    table.insert(1, "time", time[table["position"].to_numpy()])
-    return table
-
-
-def _break_labels(labels: Array, seen: Array) -> Array:
-    """Labels (draws, T) with each break moved to the next observed time.
-
-    A break needs two observations on either side: a single one is no segment.
-    """
-    draws, times = np.nonzero(labels)
-    present = np.flatnonzero(seen)
-    before = np.searchsorted(present, times)
-    inside = (before >= 2) & (before <= len(present) - 2)
-    moved = np.zeros_like(labels)
-    moved[draws[inside], present[before[inside]]] = labels[draws, times][inside]
-    return moved
-
-
 def change_points(
     y: Any, *, threshold: float = 0.5, random_seed: Any = None, **sample_kwargs: Any
 ) -> ChangePoints:
@@ -147,7 +68,9 @@ def change_points(
 
     Smooth growth, seasons, autocorrelated noise and random walks are modelled as such and are not
     reported. Nor is a change of variance alone, or a shift below about 4% of the series' spread.
-    Seasons and scales are estimated first and then taken as known.
+    Beyond the four largest, changes are listed only if they are about as large as that spread; the
+    probabilities over time still show the rest. Seasons and scales are estimated first and then
+    taken as known.
 
     Parameters
     ----------
@@ -194,7 +117,7 @@ def change_points(
     breaks, errors = (
         idata.posterior[f"{name}_labels"].values.reshape(-1, len(time)) for name in (BREAKS, ERRORS)
     )
-    breaks = _break_labels(breaks, seen)
+    breaks = observed_breaks(breaks, seen)
     events = (
         breaks > 0,
         np.isin(breaks, SHIFTS),
@@ -204,9 +127,10 @@ def change_points(
     either, level, slope, outlier = (
         xr.DataArray(event.mean(axis=0), {"time": time}, name="probability") for event in events
     )
-    table, outliers = (
-        _table(breaks, time, float(limit.typical)),
-        np.flatnonzero(outlier > limit.typical),
-    )
+    shocks = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
+    table = tabulate(breaks, float(limit.typical))
+    table = measure_and_prune(table, shocks, float(model["spread"].get_value()))
+    table.insert(1, "time", time[table["position"].to_numpy()])
+    outliers = np.flatnonzero(outlier > limit.typical)
     positions = table["position"].to_numpy(copy=True)
     return ChangePoints(positions, table, outliers, either, level, slope, outlier, idata, model)

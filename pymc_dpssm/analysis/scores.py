@@ -30,7 +30,7 @@ def log_likelihood(
 
     A new cluster of a `DPMixture` is integrated by quadrature: within 1e-4 of the exact log
     density for a scalar noise. For a vector noise its shape is also simulated; on four points,
-    where new clusters weigh most, the leave-one-out densities are within 0.03 of exact.
+    where new clusters weigh most, the leave-one-out densities are within 0.06 of exact.
 
     Parameters
     ----------

@@ -35,7 +35,7 @@ def _strongest_line(steps: Array, found: list[float]) -> float | None:
         ratios[np.abs(frequencies - frequency) * count < 1] = 0
     best = int(np.argmax(ratios))
     # The limit allows for the number of frequencies, and for the error of a median of `width`.
-    needed = np.log(count) + 3.5
+    needed = np.log(count) + (3.5 if found else 5.0)
     if not ratios[best] > width / 2 * np.expm1(2 * needed / width):
         return None
     near = np.abs(frequencies - frequencies[best]) * count < 0.5

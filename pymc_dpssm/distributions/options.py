@@ -14,6 +14,7 @@ from pymc_dpssm.kernels.niw import Base, draw_clusters
 from pymc_dpssm.specs.parameters import Array
 
 _TAIL = 1e-9  # the prior mass beyond each end of the quadrature
+_SHAPES = 16  # drawn per node, in more than one dimension
 
 
 @lru_cache(16)
@@ -36,6 +37,8 @@ def _new_cluster(base: Base, coarseness: float, rng: np.random.Generator) -> tup
     shape is independent of the size and is drawn; in one dimension there is none to draw.
     """
     sizes, weights = _chi_square_nodes(base.nu * len(base.mu), coarseness)
+    shapes = _SHAPES if len(base.mu) > 1 and coarseness == 1 else 1
+    sizes, weights = np.repeat(sizes, shapes), np.repeat(weights / shapes, shapes)
     covs = draw_clusters(base, len(sizes), rng)[1]
     drawn = np.trace(np.linalg.solve(covs, base.scale[None]), axis1=1, axis2=2)
     return covs * ((1 + 1 / base.kappa) * drawn / sizes)[:, None, None], weights

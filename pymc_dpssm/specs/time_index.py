@@ -52,8 +52,11 @@ def _multiple(count: Any, index: pd.PeriodIndex) -> Any:
 def _date_spacing(index: pd.Index) -> Any:
     if index.freq is not None or len(index) < 2:
         return index.freq
-    if len(index) > 2 and (inferred := pd.infer_freq(index)):
-        return pd.tseries.frequencies.to_offset(inferred)
+    # pandas warns that it will return an offset in place of its name. Either will do.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A future version of pandas")
+        if len(index) > 2 and (inferred := pd.infer_freq(index)):
+            return pd.tseries.frequencies.to_offset(inferred)
     if isinstance(index, pd.DatetimeIndex) and len(set(index.day)) == len(set(index.time)) == 1:
         months = _constant_step(12 * index.year + index.month)
         return None if months is None else pd.DateOffset(months=int(months))
