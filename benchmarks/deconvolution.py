@@ -59,7 +59,7 @@ def error(variant, seed, **options):
 if __name__ == "__main__":
     header("Blind deconvolution: root mean squared error over 20 sets")
     for variant in sys.argv[1:] or PAPER:
-        options = {"draws": 150, "tune": 100, "chains": 1} if variant != "M1" else {}
+        options = {"draws": 150, "tune": 100, "chains": 2 if variant == "M1" else 1}
         errors = np.array([error(variant, seed, **options) for seed in range(20)])
         mean, sd, meaning = PAPER[variant]
         print(

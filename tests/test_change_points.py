@@ -4,6 +4,7 @@ import pytest
 
 import pymc_dpssm as dp
 from benchmarks.break_series import simulated
+from pymc_dpssm.analysis.break_model import break_model
 from pymc_dpssm.analysis.break_table import measure_and_prune, tabulate
 from pymc_dpssm.analysis.seasonality import periodic_part
 
@@ -13,15 +14,16 @@ pytestmark = pytest.mark.pymc
 def test_shifts_turns_and_outliers_are_told_apart_in_any_units():
     t = np.arange(160)
     y = 6 * (t >= 40) + 0.4 * np.maximum(t - 100, 0) + np.random.default_rng(0).normal(size=160)
-    y[[20, 70]] += [15, -15]
-    y[[5, 55, 56]] = np.nan
-    series = pd.Series(1e-6 * y + 1, pd.period_range("1990-01", periods=160, freq="M"))
+    y[[20, 70]] += [15, -9999]
+    y[[5, *range(34, 40)]] = np.nan
+    series = pd.Series(1e-6 * y + 1, pd.date_range("2021-03-01", periods=160, tz="Europe/Berlin"))
     result = dp.change_points(series, random_seed=1)
     assert result.changes["kind"].tolist() == ["level", "slope"]
     assert result.positions[0] == 40
+    assert result.changes["level_change"][0] == pytest.approx(6e-6, rel=0.25)
     assert abs(result.positions[1] - 100) <= 5
     assert result.outliers.tolist() == [20, 70]
-    assert result.changes["time"][0] == pd.Period("1993-05", "M")
+    assert result.changes["time"][0] == series.index[40]
     assert result.probability.indexes["time"].equals(series.index)
     top = dp.plot_change_points(result)[0]
     assert sum(line.get_linestyle() == "--" for line in top.lines) == 2
@@ -35,6 +37,13 @@ def test_an_uncertain_date_counts_once_and_near_breaks_count_twice():
     table = tabulate(labels, 0.5)
     assert table["position"].tolist() == [50, 120, 126]
     assert table.loc[0, ["probability", "earliest", "latest"]].tolist() == [1, 48, 52]
+
+
+def test_a_run_of_error_codes_leaves_the_scale_alone():
+    y = 5.0 * (np.arange(100) >= 50) + np.random.default_rng(0).normal(size=100)
+    spoiled = np.where(np.isin(np.arange(100), [0, 1, 30, 31, 32]), -9999, y)
+    clean, found = (break_model(pd.Series(values))["spread"].get_value() for values in (y, spoiled))
+    assert found == pytest.approx(clean, rel=0.25)
 
 
 def test_pulses_and_minor_changes_among_many_are_not_listed():

@@ -92,6 +92,17 @@ def test_default_prior_of_a_regression_follows_the_units_of_x():
     assert scaled[0] == pytest.approx(plain[0], rel=1e-8)
 
 
+def test_default_priors_leave_an_uncentred_regressor_unbiased():
+    years = np.arange(2000.0, 2040)
+    slope = fitted(dp.Level() + dp.Regression(years), Y + years)[1]["state_mean"][0, 1]
+    assert slope == pytest.approx(np.polyfit(years, Y + years, 1)[0], abs=1e-3)
+
+
+def test_state_labels_are_distinct():
+    labels = fitted(dp.Level() + dp.Trend())[1]["state_dim"].values.tolist()
+    assert labels == ["level", "trend_level", "slope"]
+
+
 def mixture(**options):
     return dp.DPMixture("e", **options)
 

@@ -78,3 +78,25 @@ def test_a_broken_index_is_named_with_its_remedy(days, message):
             study(pd.Series(VALUES, index))
     with pytest.warns(UserWarning, match=message):
         study(pd.Series(VALUES, days))
+
+
+def test_dates_as_text_and_shuffled_regressors_are_not_taken_on_trust():
+    across = pd.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Paris").astype(str)
+    study(pd.Series(VALUES, across))
+    with pytest.raises(ValueError, match="not sorted"):
+        study(pd.Series(VALUES, across[::-1]))
+    with pytest.warns(UserWarning, match="'01/05/2020'.*to_datetime"):
+        study(pd.Series(VALUES, [f"0{day}/05/2020" for day in range(1, 6)]))
+    y = pd.Series(VALUES, range(2000, 2005))
+    with pm.Model(), pytest.raises(ValueError, match="`X` must be on the same times"):
+        dp.StateSpace("y", dp.Regression(y.fillna(0)[::-1]), dp.Gaussian(1), observed=y)
+
+
+@pytest.mark.parametrize("index", [INDEXES["durations"], INDEXES["quarters"], list("abcdefg")])
+def test_a_forecast_is_drawn_after_its_data(index):
+    with pm.Model() as model:
+        dp.StateSpace("y", dp.Level(), dp.Gaussian(1), observed=pd.Series(VALUES, index[:5]))
+        trace = fixed_trace(model, 5)
+        ax = dp.plot_forecast(trace, "y", dp.forecast(trace, "y", 2), history=2)
+    steps = np.diff(np.concatenate([line.get_xydata()[:, 0] for line in ax.lines]))
+    np.testing.assert_allclose(steps, steps[0], rtol=0.05)

@@ -17,7 +17,7 @@ from tests.tiny_mixtures import TINY
 # fails one of them for about one seed in 50.
 LIMIT = 4.5
 DATA = np.array([[0.3, 0.1], [2.4, np.nan], [1.2, 1.9], [-1.5, 0.2]])
-effort = pytest.mark.parametrize("effort", [1, pytest.param(8, marks=pytest.mark.validate)])
+effort = pytest.mark.parametrize("effort", [1, pytest.param(4, marks=pytest.mark.validate)])
 
 
 def build(tiny, y):

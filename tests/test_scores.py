@@ -52,7 +52,7 @@ def test_leave_one_out_sums_out_both_labels_of_its_time():
         assert found.sel(time=t).item() == pytest.approx(np.log(whole / rest), rel=1e-8)
 
 
-@pytest.mark.parametrize("outlier", [1.0, 300.0])
+@pytest.mark.parametrize("outlier", [1.0, 300.0, 1e6])
 def test_a_new_cluster_is_integrated_to_its_student_t(outlier):
     with pm.Model() as model:
         noise = dp.DPMixture("e", 1.5, dp.NormalInverseWishart(0.5, 0.2, 3, 2), max_clusters=3)
@@ -77,7 +77,6 @@ def test_leave_one_out_matches_refits(name):
         exact = rest.mean() / whole.mean()
         exact_error = (rest - exact * whole).std() / whole.mean() / len(whole) ** 0.5
         error = np.hypot(batches[:, t].std() / 30**0.5, exact_error)
-        print(name, t, np.log(batches[:, t].mean() / exact), error / exact)
         assert abs(batches[:, t].mean() - exact) < 4 * error
 
 

@@ -43,9 +43,12 @@ def test_a_foreign_trace_is_refused_by_name(fitted):
     idata, y = fitted[1], shifted_series()
     with pm.Model() as gaussian:
         dp.StateSpace("flow", dp.Level(dp.Gaussian(pm.HalfNormal("walk"))), None, observed=y)
+    with pm.Model() as plain:
+        dp.StateSpace("flow", dp.Level(), dp.Gaussian(pm.HalfNormal("sigma")), observed=y)
     for model, reason in [
         (jump_model(y + 1), "other values of 'flow'"),
         (jump_model(y, max_clusters=5), "'shocks_covs' has shape"),
+        (plain, "a mixture 'shocks'"),
         (gaussian, "no variable 'walk'"),
     ]:
         with pytest.raises(ValueError, match=f"does not belong to this model's 'flow'.*{reason}"):

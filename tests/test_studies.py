@@ -25,7 +25,7 @@ def test_a_walk_with_jumps_converges_at_the_defaults():
         idata = pm.sample(random_seed=1, progressbar=False)
         draws = dp.sample_states(idata, "y", random_seed=1)[["state"]]
         few, many = (
-            dp.one_step_ahead(idata, "y", thin=100, components=n).log_score for n in (16, 512)
+            dp.one_step_ahead(idata, "y", components=n, random_seed=n).log_score for n in (64, 512)
         )
     rhats = az.rhat(draws.assign(sd=idata.posterior["sd"]))
     print(

@@ -5,6 +5,7 @@ growth is the slope's drift, autocorrelated noise and random walks are an autore
 are a known input, and outliers are wide observation errors. Every scale comes from the data.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import ndimage, stats
 
 from pymc_dpssm.analysis.seasonality import periodic_part
 from pymc_dpssm.distributions.state_space import StateSpace
+from pymc_dpssm.specs.data import read_observed
 from pymc_dpssm.specs.defaults import step_scales
 from pymc_dpssm.specs.noises import Gaussian, GaussianMixture
 from pymc_dpssm.specs.parameters import Array
@@ -43,12 +45,14 @@ class _Scales(NamedTuple):
 def _scales(y: Array) -> _Scales:
     times = np.flatnonzero(~np.isnan(y))
     values = y[times]
-    slope = np.polyfit(times, ndimage.median_filter(values, 5, mode="mirror"), 1)[0]
+    window = int(np.clip(len(values) // 8, 5, 15)) | 1
+    slope = np.polyfit(times, ndimage.median_filter(values, window, mode="mirror"), 1)[0]
     rest = values - slope * times
-    steady = ndimage.median_filter(rest, 5, mode="mirror")
-    step = float(step_scales(values[:, None])[0])
-    spread = max(float(np.hypot(steady.std(), step / 2)), 0.05 * abs(slope) * len(y))
+    steady = ndimage.median_filter(rest, window, mode="mirror")
     noise = stats.median_abs_deviation(np.diff(values), scale="normal") / np.sqrt(2)
+    spread = max(float(np.hypot(steady.std(), 0.7 * noise)), 0.05 * abs(slope) * len(y))
+    if spread <= 1e-12 * np.abs(values).max():  # constant, but for outliers
+        spread = float(step_scales(values[:, None])[0])
     start = np.array([steady.mean(), slope])
     return _Scales(start, spread, max(noise, _RESOLUTION * spread), np.abs(rest - steady).max())
 
@@ -67,7 +71,7 @@ def _constants(y: Array) -> dict[str, Any]:
         "prior_centres": np.log(
             [0.7 * noise, 0.3 * noise, 0.3 * spread / steps**1.5, _EXPECTED_BREAKS / steps]
         ),
-        "break_variances": np.square(sizes),
+        "break_variances": np.array(sizes) ** 2,
         "least_error_variances": floor**2 * _ERROR_FACTORS + widths**2,
         "initial_mean": start,
         "initial_variances": (spread * np.array([5, 0.3])) ** 2,
@@ -81,6 +85,7 @@ def break_model(series: pd.Series) -> pm.Model:
         given = {name: pm.Data(name, value) for name, value in _constants(y).items()}
         observed = pm.Data("series", np.zeros(len(y)), dims="time")
         observed.set_value(y)  # pm.Data itself refuses NaN
+        observed = replace(read_observed(observed), index=series.index)
         sigma = pm.LogNormal("sigma", given["prior_centres"][0], 1.0)
         wander = pm.LogNormal("wander", given["prior_centres"][1], 1.5)
         bend = pm.LogNormal("bend", given["prior_centres"][2], 1.25)

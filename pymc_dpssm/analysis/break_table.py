@@ -119,3 +119,10 @@ def observed_breaks(labels: Array, seen: Array) -> Array:
     moved = np.zeros_like(labels)
     moved[draws[inside], present[before[inside]]] = labels[draws, times][inside]
     return moved
+
+
+def observed_shocks(shocks: Array, seen: Array) -> Array:
+    """Shocks (T, 2) moved, as their labels are, to the next observed time."""
+    totals, moved = shocks.cumsum(axis=0)[seen], np.zeros_like(shocks)
+    moved[seen] = np.diff(totals, axis=0, prepend=0)
+    return moved

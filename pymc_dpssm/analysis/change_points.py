@@ -18,7 +18,12 @@ from pymc_dpssm.analysis.break_model import (
     break_model,
     calm_start,
 )
-from pymc_dpssm.analysis.break_table import measure_and_prune, observed_breaks, tabulate
+from pymc_dpssm.analysis.break_table import (
+    measure_and_prune,
+    observed_breaks,
+    observed_shocks,
+    tabulate,
+)
 from pymc_dpssm.analysis.states import smooth
 from pymc_dpssm.specs.data import read_observed
 from pymc_dpssm.specs.parameters import Array, scalar
@@ -129,7 +134,9 @@ def change_points(
     )
     shocks = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
     table = tabulate(breaks, float(limit.typical))
-    table = measure_and_prune(table, shocks, float(model["spread"].get_value()))
+    table = measure_and_prune(
+        table, observed_shocks(shocks, seen), float(model["spread"].get_value())
+    )
     table.insert(1, "time", time[table["position"].to_numpy()])
     outliers = np.flatnonzero(outlier > limit.typical)
     positions = table["position"].to_numpy(copy=True)

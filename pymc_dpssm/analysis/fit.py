@@ -60,6 +60,7 @@ class Fit:
         self._check_format(trace_group(idata, "sample_stats"))
         self._check_data(trace_group(idata, "observed_data"), trace_group(idata, "constant_data"))
         self.values = {v.name: self._read(v) for v in self.binder.inputs}
+        self._check_mixtures()
         self.first = self.at((0, 0))
         self.steps, self.series = self.first.y.shape
         self._check_limits()
@@ -122,6 +123,12 @@ class Fit:
         if values.shape[2:] != (needed := typical_value(variable).shape):
             raise self._refuse(f"{name!r} has shape {values.shape[2:]} there and {needed} here")
         return values
+
+    def _check_mixtures(self) -> None:
+        for name in map(str, self.posterior.data_vars):
+            mixture = name.removesuffix("_labels")
+            if f"{mixture}_n_clusters" in self.posterior and name not in self.model.named_vars:
+                raise self._refuse(f"it has a mixture {mixture!r}, and the model has not")
 
     def _check_limits(self) -> None:
         for site, mixture in zip(self.layout.mixtures, self.first.mixtures, strict=True):

@@ -80,7 +80,7 @@ def one_step_ahead(
     name: str,
     *,
     thin: int | None = None,
-    components: int = 16,
+    components: int = 64,
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
@@ -88,8 +88,8 @@ def one_step_ahead(
 
     States and labels see only the past. The parameters, a mixture's clusters and weights among
     them, are posterior draws and have seen all the data. Gaussian noise is filtered exactly. With
-    mixtures the filter keeps `components` label histories: against 512 of them, 16 change a
-    score of a 200-point walk with jumps by less than 0.01 on average.
+    mixtures the filter keeps `components` label histories: on a 500-point walk with jumps, the
+    default's scores are on average within 0.01 of those from 512.
 
     Parameters
     ----------
@@ -97,7 +97,7 @@ def one_step_ahead(
         As in `log_likelihood`.
     thin : int, optional
         Use every `thin`-th draw. The default leaves about 100.
-    components : int, default 16
+    components : int, default 64
     random_seed : int or Generator, optional
 
     Returns

@@ -59,7 +59,8 @@ def periodic_part(y: Array) -> Array:
     steps = np.diff(pd.Series(y).interpolate(limit_direction="both").to_numpy())
     seen = ~np.isnan(np.diff(y))
     seen |= seen.mean() < 0.5
-    part, frequencies = np.zeros(len(y)), []
+    part = np.zeros(len(y))
+    frequencies: list[float] = []
     smallest = 1e-6 * np.abs(steps - np.median(steps)).mean() + 1e-12 * np.nanmax(np.abs(y))
 
     def rest() -> Array:

@@ -43,7 +43,8 @@ class _Description:
         if data is not None and data.values.shape[1] != p:
             raise ValueError(
                 f"`observed` has shape {data.values.shape}, so {data.values.shape[1]} series with "
-                f"time along the first axis, but `design` has {p} row(s), one per series."
+                f"time along the first axis, but `design` has {p} row(s), one per series. A "
+                "Level has one row per coordinate of its noise, which a vector parameter sets."
             )
         self.obs_noise = sized_sources(obs_noise, p, "obs_noise", "one per observed series")
         self.components = name_components(self.parts)
@@ -98,13 +99,20 @@ class _Description:
             self.varying,
             tuple(site._replace(name=prefix + site.name) for site in sites),
             self.components,
-            tuple(state for part, own in named for state in part.state_names(own.name)),
-            tuple(noise for part, own in named for noise in part.noise_names(own.name))
-            or ("none",),
+            _distinct([(own.name, part.state_names(own.name)) for part, own in named]),
+            _distinct([(own.name, part.noise_names(own.name)) for part, own in named]) or ("none",),
             index,
             None if self.data is None else self.data.columns,
         )
         return StateSpaceRV.of(layout).variable(*parameters)
+
+
+def _distinct(groups: Sequence[tuple[str, list[str]]]) -> tuple[str, ...]:
+    """The components' labels in a row; one that is taken gets its component's name in front."""
+    labels: list[str] = []
+    for component, own in groups:
+        labels += [f"{component}_{label}" if label in labels else label for label in own]
+    return tuple(labels)
 
 
 def _check_system(system: Any) -> None:

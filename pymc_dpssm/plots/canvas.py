@@ -38,6 +38,8 @@ def time_axis(array: xr.DataArray) -> pd.Index:
     index = array.indexes["time"]
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.total_seconds()
     return index if index.dtype.kind in "iufM" else pd.RangeIndex(len(index))
 
 

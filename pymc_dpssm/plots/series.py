@@ -20,6 +20,7 @@ from pymc_dpssm.plots.canvas import (
     tails,
     time_axis,
 )
+from pymc_dpssm.specs.time_index import spacing
 
 
 def _data(fit: Fit) -> list[xr.DataArray]:
@@ -156,8 +157,13 @@ def plot_forecast(
     if not isinstance(forecast, xr.Dataset) or "observed" not in forecast:
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
     fit = Fit.of_series(idata, name, model)
-    axes, time = stacked_axes(ax, fit.series), time_axis(forecast.observed)
-    for panel, data, draws in zip(axes, _data(fit), by_series(forecast.observed), strict=True):
+    past, future = _data(fit), forecast.observed
+    if spacing(fit.time) is None:  # then a forecast past the end counts positions
+        past = [data.assign_coords(time=range(fit.steps)) for data in past]
+        if fit.time.is_unique and future.indexes["time"].isin(fit.time).all():
+            future = future.assign_coords(time=fit.time.get_indexer(future.indexes["time"]))
+    axes, time = stacked_axes(ax, fit.series), time_axis(future)
+    for panel, data, draws in zip(axes, past, by_series(future), strict=True):
         draw_data(panel, data if history is None else data.tail(time=history))
         (line,) = panel.plot(time, draws.median(("chain", "draw")), label="median forecast")
         for rank, prob in enumerate(sorted(probs, reverse=True), 1):

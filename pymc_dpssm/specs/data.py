@@ -41,6 +41,8 @@ def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
 
 
 def read_observed(value: Any, argument: str = "observed") -> Observed:
+    if isinstance(value, Observed):
+        return value
     value = time_first(value)
     tensor = value if isinstance(value, Variable) else None
     if tensor is not None and any(map(is_random, ancestors([tensor]))):
@@ -74,12 +76,13 @@ def read_inputs(value: Any, steps: int, width: int) -> Parameter:
 
 
 def check_aligned(own: pd.Index | None, index: pd.Index | None, argument: str) -> None:
-    """Refuse a dated argument whose dates are not those of the observations."""
-    dated = pd.DatetimeIndex | pd.PeriodIndex
-    if not (isinstance(own, dated) and isinstance(index, dated) and len(own) == len(index)):
+    """Refuse other dates than those of the observations, or their labels in another order."""
+    if own is None or index is None or len(own) != len(index) or own.equals(index):
         return
-    if type(own) is not type(index) or (differs := np.asarray(own != index)).any():
-        first = int(np.argmax(differs)) if type(own) is type(index) else 0
+    dated = all(isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) for labels in (own, index))
+    differs = own.astype(object) != index.astype(object)
+    if (dated or set(own) == set(index)) and differs.any():
+        first = int(np.argmax(differs))
         raise ValueError(
             f"`{argument}` must be on the same times as the series, but row {first} is at "
             f"{own[first]} and not at {index[first]}. Align it with .reindex()."

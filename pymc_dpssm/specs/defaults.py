@@ -89,10 +89,21 @@ def initial_state(parts: tuple[LinearSystem, ...], y: Array | None) -> list[tupl
                 mean += kept @ weights
                 rest = rest - outputs @ weights
         spreads = np.maximum(np.sqrt((rest**2).mean(axis=0).filled(0)), step_scales(y))
-    return [
-        (mean, (_INITIAL_SPREADS * _state_spreads(part, spreads)) ** 2)
-        for part, mean in zip(parts, means, strict=True)
-    ]
+    # A regressor far from zero needs a larger coefficient than its size suggests, since only its
+    # changes count, and an intercept that can take back the rest.
+    offsets, priors = [_offsets(part) for part in parts], []
+    for part, mean, own in zip(parts, means, offsets, strict=True):
+        is_intercept = np.abs(constant_outputs(part)[0]).max(axis=1, initial=0) > 1e-8
+        widening = 1 + np.where(is_intercept, sum(map(np.sum, offsets)), own)
+        priors.append((mean, widening * (_INITIAL_SPREADS * _state_spreads(part, spreads)) ** 2))
+    return priors
+
+
+def _offsets(part: LinearSystem) -> Array:
+    """Per state, the squared mean of its `design` over time, in variances; zero if constant."""
+    means, variances = (f(part.design.typical, axis=0) for f in (np.mean, np.var))
+    varies = variances > 1e-20 * means**2
+    return np.max(varies * means**2 / np.where(varies, variances, 1), axis=0)
 
 
 def _state_spreads(part: LinearSystem, spreads: Array) -> Array:

@@ -16,8 +16,10 @@ def as_index(values: Any) -> pd.Index:
     if index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(index)
     if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d").all():
+        # Text that crosses a clock change has two offsets, which no one zone can hold.
+        offsets = index.str.extract(r":\d\d(?:\.\d+)?([+-][\d:]+)$", expand=False).nunique()
         try:
-            return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+            return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601", utc=offsets > 1))
         except ValueError:
             return index
     return index
@@ -81,6 +83,13 @@ def continued(index: pd.Index, length: int) -> pd.Index:
 
 def check_even(index: pd.Index, argument: str) -> None:
     """Refuse dates that are not in even steps. Numbers may be mere row labels, so they warn."""
+    if index.inferred_type == "string" and index.str.match(r"\d+[/.-]\d+[/.-]\d+").all():
+        warnings.warn(
+            f"The index of `{argument}` is text such as {index[0]!r}, so its order and spacing "
+            "cannot be checked. Convert it with pandas.to_datetime.",
+            UserWarning,
+            stacklevel=5,
+        )
     if (not isinstance(index, _DATES) and index.dtype.kind not in "iuf") or len(index) < 2:
         return
     if index.hasnans:

@@ -8,6 +8,7 @@ worse half. The race happens before any draw is kept, so it cannot bias the post
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pymc.blocking import PointType
@@ -20,6 +21,8 @@ from pymc_dpssm.kernels.mixture_filter import filter_mixture
 from pymc_dpssm.steps.writing import write_mixtures
 
 _ROUND = 24  # sweeps per start and round
+_FINALISTS = 6  # whose rounds are twice as long
+_SAME_PLACE = 0.7  # in sds of the starts
 _METROPOLIS_STEPS = 8  # per sweep
 _COMPONENTS = 32
 _TARGET_ACCEPTANCE = 0.3
@@ -32,6 +35,9 @@ class _Runner:
     point: PointType
     step_sizes: dict[str, float]
     score: float = -np.inf
+
+    def place(self, names: Sequence[str]) -> Any:
+        return np.concatenate([[], *(self.point[name].ravel() for name in names)])
 
 
 def _move_parameters(runner: _Runner, density: LogDensity, rng: np.random.Generator) -> None:
@@ -73,9 +79,21 @@ def _log_evidence(bound: Bound, rng: np.random.Generator) -> float:
     return float(total)
 
 
+def _survivors(runners: list[_Runner], searched: Sequence[str], spreads: Any) -> list[_Runner]:
+    """The better half, but one per place first: copies of a quick mode crowd out a slow one."""
+    leaders: list[_Runner] = []
+    followers: list[_Runner] = []
+    for runner in sorted(runners, key=lambda runner: -runner.score):
+        gaps = [(runner.place(searched) - leader.place(searched)) / spreads for leader in leaders]
+        near = any(np.all(np.abs(gap) < _SAME_PLACE) for gap in gaps)
+        (followers if near else leaders).append(runner)
+    return (leaders + followers)[: (len(runners) + 1) // 2]
+
+
 def race(
     starts: Sequence[PointType],
     names: Sequence[str],
+    searched: Sequence[str],
     binders: Sequence[Binder],
     density: LogDensity,
     prior: LogDensity,
@@ -83,18 +101,21 @@ def race(
 ) -> PointType:
     """The best of `starts`, after moving their mixtures and the named variables.
 
-    `density` is the joint logp, and `prior` that of the variables outside the mixtures.
+    `density` is the joint logp, and `prior` that of the variables outside the mixtures. The
+    `searched` variables say which starts have come to the same place.
     """
     runners = [_Runner(dict(point), dict.fromkeys(names, 0.2)) for point in starts]
+    spreads = np.std([runner.place(searched) for runner in runners], axis=0) + 1e-300
     while len(runners) > 1:
+        sweeps = _ROUND * (2 if len(runners) <= _FINALISTS else 1)
         for runner in runners:
-            for sweep in range(1, _ROUND + 1):
+            for sweep in range(1, sweeps + 1):
                 _move_mixtures(runner.point, binders, rng)
                 if names:
                     _move_parameters(runner, density, rng)
-                if sweep > _ROUND // 2 and sweep % 4 == 0:
+                if sweep > sweeps - _ROUND // 2 and sweep % 4 == 0:
                     evidence = sum(_log_evidence(binder(runner.point), rng) for binder in binders)
                     # The filter sometimes loses the right labels, and then falls far too low.
                     runner.score = max(runner.score, prior(runner.point) + evidence)
-        runners = sorted(runners, key=lambda runner: -runner.score)[: (len(runners) + 1) // 2]
+        runners = _survivors(runners, searched, spreads)
     return runners[0].point

@@ -106,6 +106,7 @@ class Starter:
         return race(
             [self._draw_mixtures(start, rng) for start in (first, *others)],
             self._continuous,
+            self._searched,
             self._binders,
             lambda point: sum(self._log_prior_and_rest(point)),
             lambda point: self._log_prior_and_rest(point)[0],
