@@ -44,7 +44,9 @@ def _new_cluster(
     reach = np.inf
     if farthest:
         reach = np.floor(np.log(base.scale.diagonal().min()) - 2 * np.log(farthest)) - 3
-    sizes, weights = _chi_square_nodes(base.nu * len(base.mu), 3 if farthest is None else 1, reach)
+    sizes, weights = _chi_square_nodes(
+        base.nu * len(base.mu), 3 if farthest is None else 0.8, reach
+    )
     shapes = _SHAPES if len(base.mu) > 1 and farthest is not None else 1
     sizes, weights = np.repeat(sizes, shapes), np.repeat(weights / shapes, shapes)
     covs = draw_clusters(base, len(sizes), rng)[1]
