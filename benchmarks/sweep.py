@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from benchmarks.timing import header, jumpy_walk, seconds
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 
+warnings.simplefilter("ignore", dp.IdentifiabilityWarning)
 SYSTEMS = {
     "1 state": lambda: dp.Level(dp.DPMixture("e", alpha=0.5)),
     "2 states": lambda: dp.Trend([dp.DPMixture("e", alpha=0.5), dp.Gaussian(0.01)]),
