@@ -1,6 +1,8 @@
 """Table I of Caron et al. (2008): blind deconvolution, with the filter started at zero.
 
-Name models to run only those: `python -m benchmarks.deconvolution M1 M8`.
+M1, and the two variants that mixed poorly in the paper, search from zero. The others only compare
+noise laws, so they start from the filter that M1 found.
+Name variants to run only those: `python -m benchmarks.deconvolution M4 M8`.
 """
 
 import sys
@@ -44,26 +46,30 @@ def impulse_law(variant):
     return dp.DPMixture("v", alpha, base, p_active=pm.Beta("rate", 1, 1))
 
 
-def error(variant, seed, **options):
+def fit(variant, seed, start=None):
+    """The root mean squared error of the impulses, and a draw of the filter."""
     impulses, y = simulate(seed)
+    options = {} if start is None else {"initvals": {"h": start}, "dpm_cluster": {"starts": 1}}
     with pm.Model():
         variance = pm.InverseGamma("variance", 2, 0.1) if variant == "M8" else 0.1
-        h = pm.Normal("h", 0, (100 * variance) ** 0.5, shape=3, initval=np.zeros(3))
+        h = pm.Normal("h", 0, (100 * variance) ** 0.5, shape=3)
         system = dp.Convolution(pm.math.concatenate([[1.0], h]), impulse_law(variant))
         dp.StateSpace("y", system, dp.Gaussian(cov=variance), observed=pm.Data("data", y))
-        idata = pm.sample(random_seed=seed, progressbar=False, **options)
+        idata = pm.sample(200, tune=100, chains=1, random_seed=seed, quiet=True, **options)
         estimate = dp.smooth(idata, "y").state_noise_mean[:, 0]
-    return float(np.sqrt(((estimate - impulses) ** 2).mean()))
+    return float(np.sqrt(((estimate - impulses) ** 2).mean())), idata.posterior["h"].values[0, -1]
 
 
 if __name__ == "__main__":
     header("Blind deconvolution: root mean squared error over 20 sets")
+    found = [None] * 20
     for variant in sys.argv[1:] or PAPER:
-        options = {"draws": 150, "tune": 100, "chains": 2 if variant == "M1" else 1}
-        errors = np.array([error(variant, seed, **options) for seed in range(20)])
+        starts = [None] * 20 if variant in ("M1", "M4", "M8") else found
+        errors, filters = zip(*(fit(variant, *job) for job in enumerate(starts)), strict=True)
+        found = filters if variant == "M1" else found
         mean, sd, meaning = PAPER[variant]
         print(
-            f"{variant} ({meaning}): mean {errors.mean():.3f}, sd {errors.std(ddof=1):.3f}, worst "
-            f"{errors.max():.3f}; the paper has {mean:.3f}, sd {sd:.3f}",
+            f"{variant} ({meaning}): mean {np.mean(errors):.3f}, sd {np.std(errors, ddof=1):.3f}, "
+            f"worst {max(errors):.3f}; the paper has {mean:.3f}, sd {sd:.3f}",
             flush=True,
         )

@@ -70,7 +70,7 @@ class DPMClusterStep(ChainStep):
         each other move at a third of the draws.
     starts : int, optional
         How many scattered starts compete, in a chain's first tuning step, for the best mode. The
-        default is 24 if `design` or `selection` is unknown, as in blind deconvolution, and else 1.
+        default is 48 if `design` or `selection` is unknown, as in blind deconvolution, and else 1.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own step methods.
 

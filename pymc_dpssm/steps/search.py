@@ -15,7 +15,7 @@ from pymc.blocking import PointType
 
 from pymc_dpssm.distributions.binding import Binder, Bound
 from pymc_dpssm.distributions.options import label_options
-from pymc_dpssm.kernels.cluster_moves import update_mixture
+from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.mixture_filter import filter_mixture
 from pymc_dpssm.steps.writing import write_mixtures
@@ -24,6 +24,7 @@ _ROUND = 24  # sweeps per start and round
 _FINALISTS = 6  # whose rounds are twice as long
 _SAME_PLACE = 0.7  # in sds of the starts
 _METROPOLIS_STEPS = 8  # per sweep
+_MOVES = frozenset(MOVES) - {"covs"}  # which costs a Kalman pass per cluster
 _COMPONENTS = 32
 _TARGET_ACCEPTANCE = 0.3
 
@@ -58,7 +59,7 @@ def _move_mixtures(point: PointType, binders: Sequence[Binder], rng: np.random.G
     for binder in binders:
         bound = binder(point)
         for mixture in bound.mixtures:
-            update_mixture(bound.model, bound.y, mixture, rng, Counter())
+            update_mixture(bound.model, bound.y, mixture, rng, Counter(), moves=_MOVES)
         if log_likelihood(bound.model, bound.y) > -np.inf:
             write_mixtures(bound, binder.layout, point, rng)
 
@@ -108,12 +109,13 @@ def race(
     spreads = np.std([runner.place(searched) for runner in runners], axis=0) + 1e-300
     while len(runners) > 1:
         sweeps = _ROUND * (2 if len(runners) <= _FINALISTS else 1)
+        scored = range(sweeps, 0, -4)[: 1 if len(runners) == len(starts) > _FINALISTS else 3]
         for runner in runners:
             for sweep in range(1, sweeps + 1):
                 _move_mixtures(runner.point, binders, rng)
                 if names:
                     _move_parameters(runner, density, rng)
-                if sweep > sweeps - _ROUND // 2 and sweep % 4 == 0:
+                if sweep in scored:
                     evidence = sum(_log_evidence(binder(runner.point), rng) for binder in binders)
                     # The filter sometimes loses the right labels, and then falls far too low.
                     runner.score = max(runner.score, prior(runner.point) + evidence)

@@ -23,7 +23,7 @@ from pymc_dpssm.steps.outlier_start import start_from_outliers
 from pymc_dpssm.steps.search import race
 from pymc_dpssm.steps.writing import write_mixtures
 
-_STARTS = 24  # when the filter is unknown
+_STARTS = 48  # when the filter is unknown
 _SHRINKS = 20  # times that a jitter is cut to a fifth before it is given up
 _PRIOR_LOSS = 3.0  # how much log prior a jitter may cost per value
 
