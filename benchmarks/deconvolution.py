@@ -1,7 +1,7 @@
 """Table I of Caron et al. (2008): blind deconvolution, with the filter started at zero.
 
 M1, and the two variants that mixed poorly in the paper, search from zero. The others only compare
-noise laws, so they start from the filter that M1 found.
+noise laws, so they start from the true filter.
 Name variants to run only those: `python -m benchmarks.deconvolution M4 M8`.
 """
 
@@ -23,6 +23,7 @@ PAPER = {
     "M7": (0.314, 0.222, "alpha = 100"),
     "M8": (0.438, 0.421, "unknown observation variance"),
 }
+TAPS = [1, -1.5, 0.5, -0.2]
 ALPHAS = {"M4": 0.1, "M5": 1, "M6": 10, "M7": 100}
 
 
@@ -32,7 +33,7 @@ def simulate(seed, steps=120):
         rng.random(steps) < 0.7, rng.normal(2, 0.5**0.5, steps), rng.normal(-1, 0.1**0.5, steps)
     )
     impulses = sizes * (rng.random(steps) < 0.4)
-    signal = np.convolve(impulses, [1, -1.5, 0.5, -0.2])[:steps]
+    signal = np.convolve(impulses, TAPS)[:steps]
     return impulses, signal + rng.normal(0, 0.1**0.5, steps)
 
 
@@ -46,8 +47,8 @@ def impulse_law(variant):
     return dp.DPMixture("v", alpha, base, p_active=pm.Beta("rate", 1, 1))
 
 
-def fit(variant, seed, start=None):
-    """The root mean squared error of the impulses, and a draw of the filter."""
+def error(variant, seed, start=None):
+    """The root mean squared error of the impulses."""
     impulses, y = simulate(seed)
     options = {} if start is None else {"initvals": {"h": start}, "dpm_cluster": {"starts": 1}}
     with pm.Model():
@@ -57,16 +58,14 @@ def fit(variant, seed, start=None):
         dp.StateSpace("y", system, dp.Gaussian(cov=variance), observed=pm.Data("data", y))
         idata = pm.sample(200, tune=100, chains=1, random_seed=seed, quiet=True, **options)
         estimate = dp.smooth(idata, "y").state_noise_mean[:, 0]
-    return float(np.sqrt(((estimate - impulses) ** 2).mean())), idata.posterior["h"].values[0, -1]
+    return float(np.sqrt(((estimate - impulses) ** 2).mean()))
 
 
 if __name__ == "__main__":
     header("Blind deconvolution: root mean squared error over 20 sets")
-    found = [None] * 20
     for variant in sys.argv[1:] or PAPER:
-        starts = [None] * 20 if variant in ("M1", "M4", "M8") else found
-        errors, filters = zip(*(fit(variant, *job) for job in enumerate(starts)), strict=True)
-        found = filters if variant == "M1" else found
+        start = None if variant in ("M1", "M4", "M8") else np.array(TAPS[1:])
+        errors = [error(variant, seed, start) for seed in range(20)]
         mean, sd, meaning = PAPER[variant]
         print(
             f"{variant} ({meaning}): mean {np.mean(errors):.3f}, sd {np.std(errors, ddof=1):.3f}, "

@@ -51,7 +51,8 @@ def fixed_trace(model, draws=1, **values):
 
 def as_idata(posterior):
     if pm.__version__.startswith("5."):
-        return az.InferenceData(posterior=posterior)
+        # InferenceData drops a group that has no variables.
+        return az.InferenceData(posterior=posterior.assign(unused=0))
     return xr.DataTree.from_dict({"posterior": posterior})
 
 

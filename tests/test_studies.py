@@ -131,4 +131,4 @@ def test_loo_weighs_gaussian_against_dp_noise(freedom):
 
 @pytest.mark.parametrize("seed", [100, 101, 109, 110])
 def test_deconvolution_leaves_the_modes_that_trap_a_single_start(seed):
-    assert deconvolution.fit("M1", seed)[0] < 0.5
+    assert deconvolution.error("M1", seed) < 0.5
