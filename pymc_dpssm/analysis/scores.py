@@ -88,8 +88,8 @@ def one_step_ahead(
 
     States and labels see only the past. The parameters, a mixture's clusters and weights among
     them, are posterior draws and have seen all the data. Gaussian noise is filtered exactly. With
-    mixtures the filter keeps `components` label histories: on a 500-point walk with jumps, the
-    default's scores are on average within 0.01 of those from 512.
+    mixtures the filter keeps `components` label histories: on a 500-point walk with jumps and
+    20 draws, the scores from 16 differ from those from 512 by 0.04 on average.
 
     Parameters
     ----------
