@@ -1,31 +1,46 @@
 """State-space models for PyMC whose noise need not be Gaussian."""
 
 from pymc_dpssm.analysis.change_points import ChangePoints, change_points
-from pymc_dpssm.analysis.forecast import forecast
+from pymc_dpssm.analysis.forecast import forecast, simulate
 from pymc_dpssm.analysis.label_free import coclustering, diagnostics
 from pymc_dpssm.analysis.noise import jump_probability, noise_density
+from pymc_dpssm.analysis.regimes import regime_probability, relabel
+from pymc_dpssm.analysis.responses import (
+    frequency_response,
+    mean_square_stability,
+    poles,
+    step_response,
+)
 from pymc_dpssm.analysis.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.states import sample_states, smooth
+from pymc_dpssm.distributions.jump_markov import JumpMarkovSystem
+from pymc_dpssm.distributions.markov_chain import MarkovChain
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
 from pymc_dpssm.distributions.state_space import StateSpace
+from pymc_dpssm.distributions.switching import SwitchingStateSpace
 from pymc_dpssm.plots.mixtures import (
     plot_cluster_counts,
     plot_coclustering,
     plot_jump_probability,
     plot_noise_density,
 )
+from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
+from pymc_dpssm.specs.black_box import JumpMarkovPrior, StickyDP
 from pymc_dpssm.specs.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, NormalInverseWishart
 from pymc_dpssm.specs.periodic import Cycle, Seasonal
 from pymc_dpssm.specs.systems import LinearSystem
+from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
+from pymc_dpssm.steps.jump_markov import JumpMarkovStep
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Autoregressive",
+    "BlockedTrajectoryStep",
     "ChangePoints",
     "ClusterLimitWarning",
     "Convolution",
@@ -35,21 +50,30 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "IdentifiabilityWarning",
+    "JumpMarkovPrior",
+    "JumpMarkovStep",
+    "JumpMarkovSystem",
     "Level",
     "LinearSystem",
+    "MarkovChain",
     "NormalInverseWishart",
     "Regression",
     "Seasonal",
     "StateSpace",
+    "StickyDP",
+    "SwitchingStateSpace",
     "Trend",
     "change_points",
     "coclustering",
     "diagnostics",
     "forecast",
+    "frequency_response",
     "jump_probability",
     "log_likelihood",
+    "mean_square_stability",
     "noise_density",
     "one_step_ahead",
+    "plot_bode",
     "plot_change_points",
     "plot_cluster_counts",
     "plot_coclustering",
@@ -57,7 +81,14 @@ __all__ = [
     "plot_forecast",
     "plot_jump_probability",
     "plot_noise_density",
+    "plot_regimes",
     "plot_states",
+    "plot_step_response",
+    "poles",
+    "regime_probability",
+    "relabel",
     "sample_states",
+    "simulate",
     "smooth",
+    "step_response",
 ]

@@ -10,7 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm._compat import trace_group
-from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
+from pymc_dpssm.analysis.numbering import black_box_axes, renumbered
+from pymc_dpssm.distributions.binding import Binder, Bound, chain_of, state_spaces
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT, Layout
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, limit_message
 from pymc_dpssm.kernels.filtering import log_likelihood
@@ -55,11 +56,14 @@ class Fit:
                 "`idata` must be a result of pm.sample(), with a posterior over `chain` and "
                 f"`draw`, got {type(idata).__name__}."
             )
-        self.posterior = posterior.isel(draw=slice(None, None, whole_number(thin, "thin")))
+        self.posterior, thin = posterior, whole_number(thin, "thin")
         self.shape = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         self._check_format(trace_group(idata, "sample_stats"))
         self._check_data(trace_group(idata, "observed_data"), trace_group(idata, "constant_data"))
         self.values = {v.name: self._read(v) for v in self.binder.inputs}
+        if self.layout.black_box:
+            self._relabel()
+        self._keep_every(thin)
         self._check_mixtures()
         self.first = self.at((0, 0))
         self.steps, self.series = self.first.y.shape
@@ -69,6 +73,8 @@ class Fit:
     def of_series(cls, idata: Any, name: Any, model: pm.Model | None, thin: int = 1) -> "Fit":
         model = _model_in_use(model)
         spaces = {variable.name: variable for variable in state_spaces(model)}
+        chains = {chain_of(space): space for space in spaces.values()}
+        spaces |= {chain.name: space for chain, space in chains.items() if chain is not None}
         name = getattr(name, "name", name)
         return cls(idata, _lookup(model, spaces, name, "name", "StateSpace"), model, thin)
 
@@ -124,6 +130,13 @@ class Fit:
             raise self._refuse(f"{name!r} has shape {values.shape[2:]} there and {needed} here")
         return values
 
+    def _relabel(self) -> None:
+        """Number a black box's regimes alike in all draws, so that results can be averaged."""
+        if (regime := f"{self.name}_regime") in self.posterior:
+            axes = black_box_axes(self.name, self.posterior)
+            self.posterior = renumbered(self.posterior, regime, self.layout.structure.regimes, axes)
+            self.values = {v.name: self._read(v) for v in self.binder.inputs}
+
     def _check_mixtures(self) -> None:
         for name in map(str, self.posterior.data_vars):
             mixture = name.removesuffix("_labels")
@@ -138,7 +151,10 @@ class Fit:
 
     def keep_about(self, count: int) -> None:
         """Thin each chain evenly, to `count` draws in all or somewhat more."""
-        every = slice(None, None, max(self.shape[0] * self.shape[1] // count, 1))
+        self._keep_every(max(self.shape[0] * self.shape[1] // count, 1))
+
+    def _keep_every(self, step: int) -> None:
+        every = slice(None, None, step)
         self.posterior = self.posterior.isel(draw=every)
         self.values = {name: values[:, every] for name, values in self.values.items()}
         self.shape = self.shape[0], self.posterior.sizes["draw"]
@@ -178,6 +194,7 @@ class Fit:
             "time": lambda: self.time if time is None else time,
             "state_dim": lambda: list(self.layout.state_names),
             "noise_dim": lambda: list(self.layout.noise_names),
+            "regime": lambda: np.arange(self.layout.structure.regimes),
             "series": lambda: self._labels(1, self.layout.columns, self.series).to_flat_index(),
         }
         coords = {dim: xr.IndexVariable(dim, labels[dim]()) for dim in dims if dim in labels}

@@ -1,4 +1,4 @@
-"""Draws of the future."""
+"""Draws at times that were not observed: the future, and runs on a new input."""
 
 import numbers
 from collections.abc import Mapping
@@ -10,18 +10,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
-from pymc_dpssm.distributions.binding import Bound
-from pymc_dpssm.distributions.layout import INPUTS, Layout
-from pymc_dpssm.distributions.options import with_room
-from pymc_dpssm.kernels.cluster_moves import own_span
-from pymc_dpssm.kernels.mixture import Mixture
-from pymc_dpssm.kernels.model import KalmanModel, NoiseBank
-from pymc_dpssm.kernels.niw import draw_clusters
-from pymc_dpssm.kernels.smoothing import draw_path
-from pymc_dpssm.kernels.urn import draw_labels
-from pymc_dpssm.specs.data import axis_labels, check_aligned, read_inputs
-from pymc_dpssm.specs.parameters import Array, whole_number
-from pymc_dpssm.specs.time_index import continued
+from pymc_dpssm.analysis.readout import Readout
+from pymc_dpssm.analysis.retiming import read_future, require_chain, retimed, with_new_labels
+from pymc_dpssm.distributions.markov_chain import check_regimes
+from pymc_dpssm.distributions.mixtures import label_dtype
+from pymc_dpssm.specs.data import axis_labels, time_first
+from pymc_dpssm.specs.parameters import Array, Parameter, whole_number
+from pymc_dpssm.specs.time_index import check_even, continued
 
 
 def _times_known(time: pd.Index, origin: Any) -> int:
@@ -46,75 +41,39 @@ def _times_known(time: pd.Index, origin: Any) -> int:
     return int(found[-1]) + 1
 
 
-def _read_future(layout: Layout, inputs: Any, time: pd.Index, past_end: bool) -> dict[str, Array]:
-    """The given future values (steps, width) of the inputs and of each regression's X."""
-    needed = {known.name: known for known in layout.exogenous}
-    if past_end and layout.varying:
-        raise ValueError(
-            f"`{layout.varying[0]}` varies in time, so its values after the data are unknown. "
-            "Extend it, pad `observed` with NaN, and forecast from `origin`."
-        )
-    if inputs is not None and not needed:
-        raise ValueError("`inputs` was given, but the system has no inputs and no Regression.")
-    given = {} if inputs is None else inputs
-    if not isinstance(given, Mapping):
-        given = {next(iter(needed)): inputs} if len(needed) == 1 else {None: inputs}
-    if set(given) - set(needed) or (past_end and set(needed) - set(given)):
-        shapes = {key: (len(time), known.width) for key, known in needed.items()}
-        raise ValueError(
-            "`inputs` must hold the future values, as a mapping if there are several, with the "
-            f"shapes {shapes}; got {[key or 'one array' for key in given] or None}."
-        )
-    future = {}
-    for key, value in given.items():
-        columns, own = needed[key].columns, axis_labels(value)[1]
-        if isinstance(value, pd.DataFrame) and columns is not None and not columns.equals(own):
-            if set(columns) - set(value.columns):
-                raise ValueError(f"`inputs` needs the columns {list(columns)}, got {list(value)}.")
-            value = value[list(columns)]
-        check_aligned(axis_labels(value)[0], time, "inputs")
-        future[key] = read_inputs(value, len(time), needed[key].width).typical
-    return future
-
-
-def _continue_urn(bank: NoiseBank, mixture: Mixture, known: int, rng: np.random.Generator) -> None:
-    labels, urn = bank.labels[mixture.source], mixture.urn
-    if not len(urn.weights):
-        urn = urn._replace(capacity=len(bank.means))
-    labels[known:] = draw_labels(urn, labels[:known], len(labels) - known, rng)
-    if not len(urn.weights):
-        new, span = np.setdiff1d(labels[known:], np.append(labels[:known], -1)), own_span(mixture)
-        bank.means[new, span], bank.covs[new, span, span] = draw_clusters(
-            mixture.base, len(new), rng
-        )
-
-
-def _extended(
-    layout: Layout,
-    bound: Bound,
+def _draw_times(
+    fit: Fit,
     known: int,
-    steps: int,
+    time: pd.Index,
     future: dict[str, Array],
-    rng: np.random.Generator,
-) -> KalmanModel:
-    """The model over the known times and the forecast's, with new labels for the latter."""
-    rows, given = np.minimum(np.arange(known + steps), len(bound.y) - 1), bound.parameters
-    fields = {key: getattr(given, key) for key in given._fields[:6]}
-    changed = {"inputs" if key == INPUTS else "design" for key in future}
-    for key, array in fields.items():
-        if len(array) > 1 or key in changed:
-            fields[key] = array[rows]
-    if INPUTS in future:
-        fields["inputs"][known:] = future[INPUTS]
-    for name, start, stop in layout.components:
-        if name in future:
-            fields["design"][known:, 0, start:stop] = future[name]
-    labels = {"state_labels": given.state_labels[:, rows], "obs_labels": given.obs_labels[:, rows]}
-    model = layout.structure.model(given._replace(**fields, **labels).kalman_arrays())
-    state, obs = with_room(model.state_noise, steps), with_room(model.obs_noise, steps)
-    for mixture in bound.mixtures:
-        _continue_urn(state if mixture.in_state else obs, mixture, known, rng)
-    return model._replace(state_noise=state, obs_noise=obs)
+    regime: Array | None,
+    random_seed: Any,
+) -> xr.Dataset:
+    """Draws at `time`, which follows `known` observations. After none, the start is its mean."""
+    layout, readout, rng = fit.layout, Readout(fit), np.random.default_rng(random_seed)
+    shape = *fit.shape, len(time)
+    state = np.empty((*shape, len(layout.state_names)))
+    signal, observed = np.empty((2, *shape, fit.series))
+    regimes = np.empty(shape, label_dtype(layout.structure.regimes))
+    for position, bound in fit.draws():
+        y = np.concatenate([bound.y[:known], np.full((len(time), fit.series), np.nan)])
+        model = retimed(layout, bound, known, len(time), future)
+        model = with_new_labels(layout, bound, model, known, rng, regime)
+        if not known:
+            model = model._replace(initial_cov=np.zeros_like(model.initial_cov))
+        path = readout.draw(bound, model, y, rng)
+        state[position], signal[position] = path.state[known:], path.signal[known:]
+        observed[position] = signal[position] + path.obs_noise[known:]
+        regimes[position] = model.regime[known:]
+    dims = "chain", "draw", "time"
+    draws = {
+        "observed": fit.labelled(observed, *dims, "series", time=time),
+        "signal": fit.labelled(signal, *dims, "series", time=time),
+        "state": fit.labelled(state, *dims, "state_dim", time=time),
+    }
+    if any(layout.switching):
+        draws["regime"] = fit.labelled(regimes, *dims, time=time)
+    return xr.Dataset(draws)
 
 
 def forecast(
@@ -137,7 +96,7 @@ def forecast(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`.
+        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
     steps : int
         How many times to draw.
     inputs : array_like or mapping, optional
@@ -157,31 +116,74 @@ def forecast(
     Returns
     -------
     Dataset
-        Over (chain, draw, time): `observed`, `signal` (without the observation noise) and `state`
-        (with `state_dim`). `time` continues the index, or counts positions if that has no step.
+        Over (chain, draw, time): `observed`, `signal` (without the observation noise), `state`
+        (with `state_dim`), and `regime` where there is one.
+        `time` continues the index, or counts positions if that has no step.
 
     Examples
     --------
     >>> future = dp.forecast(idata, "flow", steps=10, model=model, random_seed=1)
     >>> band = future.observed.quantile([0.05, 0.95], ("chain", "draw"))
     """
-    steps, rng = whole_number(steps, "steps"), np.random.default_rng(random_seed)
+    steps = whole_number(steps, "steps")
     fit = Fit.of_series(idata, name, model, thin)
     known = _times_known(fit.time, origin)
-    time = continued(fit.time, known + steps)[known:]
-    future = _read_future(fit.layout, inputs, time, known + steps > fit.steps)
-    state = np.empty((*fit.shape, steps, fit.layout.structure.states))
-    signal, observed = np.empty((2, *fit.shape, steps, fit.series))
-    for position, bound in fit.draws():
-        y = np.concatenate([bound.y[:known], np.full((steps, fit.series), np.nan)])
-        path = draw_path(_extended(fit.layout, bound, known, steps, future, rng), y, rng)
-        state[position], signal[position] = path.state[known:], path.signal[known:]
-        observed[position] = signal[position] + path.obs_noise[known:]
-    dims = "chain", "draw", "time"
-    return xr.Dataset(
-        {
-            "observed": fit.labelled(observed, *dims, "series", time=time),
-            "signal": fit.labelled(signal, *dims, "series", time=time),
-            "state": fit.labelled(state, *dims, "state_dim", time=time),
-        }
-    )
+    time, past_end = continued(fit.time, known + steps)[known:], known + steps > fit.steps
+    if past_end:
+        require_chain(fit, "Extend it, pad `observed` with NaN, and forecast from `origin`.")
+    future = read_future(fit.layout, inputs, time, past_end)
+    return _draw_times(fit, known, time, future, None, random_seed)
+
+
+def simulate(
+    idata: Any,
+    name: str,
+    inputs: Any = None,
+    *,
+    steps: int | None = None,
+    regime: Any = None,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """Run the fitted system on a new input, once for each posterior draw.
+
+    The run starts at the initial state's mean: at rest, for a `JumpMarkovSystem`. To go on from
+    the data instead, use `forecast`.
+
+    Parameters
+    ----------
+    idata, name, thin, model, random_seed
+        As in `forecast`.
+    inputs : array_like or mapping, optional
+        (steps, k), as in `forecast`. A pandas index becomes `time`.
+    steps : int, optional
+        Needed if there are no inputs.
+    regime : int or array_like, optional
+        One regime to hold, or a path (steps,). By default the Markov chain draws it.
+
+    Returns
+    -------
+    Dataset
+        As from `forecast`.
+
+    Examples
+    --------
+    >>> runs = dp.simulate(idata, "flow", steps=20, model=model, random_seed=1)
+    """
+    fit = Fit.of_series(idata, name, model, thin)
+    first = next(iter(inputs.values()), None) if isinstance(inputs, Mapping) else inputs
+    if steps is None and first is not None:
+        steps = (Parameter(time_first(first), "inputs").shape or (1,))[0]
+    steps, index = whole_number(steps, "steps"), axis_labels(first)[0]
+    time = pd.RangeIndex(steps) if index is None or len(index) != steps else index
+    check_even(time, "inputs")
+    future = read_future(fit.layout, inputs, time, True)
+    if regime is None:
+        require_chain(fit, "Pass `regime`.")
+    else:
+        path = Parameter(regime, "regime")
+        if path.shape not in ((), (steps,)):
+            raise path.shape_error(f"one regime, or ({steps},)")
+        check_regimes(regime := path.typical, fit.layout.structure.regimes, "regime")
+    return _draw_times(fit, 0, time.rename("time"), future, regime, random_seed)

@@ -1,4 +1,4 @@
-"""Summaries of a mixture that do not depend on how its clusters are numbered."""
+"""Summaries that do not depend on how clusters or regimes are numbered."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from scipy import special
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.noise import active_draws, slots_of
-from pymc_dpssm.distributions.mixtures import ClusterRV
+from pymc_dpssm.analysis.responses import poles_of
+from pymc_dpssm.distributions.kernel_rv import is_auxiliary
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.mixture import Mixture
 
@@ -30,6 +31,24 @@ def _describe(mixture: Mixture) -> dict[str, Any]:
     }
 
 
+def _basis_free(fit: Fit) -> dict[str, xr.DataArray]:
+    """What a change of the state's basis leaves alone, for the regimes that every draw uses."""
+    name, regimes = fit.name, range(fit.layout.structure.regimes)
+    paths = fit.posterior[f"{name}_regime"].transpose("chain", "draw", ...).values
+    always = [k for k in regimes if (paths == k).any(axis=2).all()]
+    kinds = ["P", "D", "R"] + ["A"] * (len(fit.layout.state_names) == 1)
+    found = {
+        key: fit.posterior[key] for kind in kinds if (key := f"{name}_{kind}") in fit.posterior
+    }
+    if "A" not in kinds:
+        moduli = abs(poles_of(fit)).rename(regime=f"{name}_system", pole=f"{name}_pole")
+        found[f"{name}_pole_modulus"] = moduli
+    if f"{name}_n_regimes" in fit.posterior and np.ptp(fit.posterior[f"{name}_n_regimes"].values):
+        found[f"{name}_n_regimes"] = fit.posterior[f"{name}_n_regimes"]
+    used = dict.fromkeys((f"{name}_system", f"{name}_next_system"), always)
+    return {key: draws.isel(used, missing_dims="ignore") for key, draws in found.items()}
+
+
 def diagnostics(
     idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
 ) -> xr.Dataset:
@@ -42,7 +61,7 @@ def diagnostics(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`.
+        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
     model : Model, optional
         By default the model in context.
     random_seed : optional
@@ -54,7 +73,9 @@ def diagnostics(
         Over (chain, draw): the model's ordinary free variables; `{name}_logp`, the log-likelihood
         given the draw; and for each mixture `_n_clusters`, `_n_active` (times it is on),
         `_entropy` (of the cluster sizes), and the `_mean` and `_rms` that its clusters imply for
-        the noise over all times. Summaries that never vary are left out.
+        the noise over all times. Switching adds `{name}_n_switches`. A `JumpMarkovSystem` adds its
+        relabelled `_P`, `_D`, `_R`, and `_A` for one state or else `_pole_modulus`, for the regimes
+        that every draw uses. Summaries that never vary are left out.
 
     Examples
     --------
@@ -64,10 +85,13 @@ def diagnostics(
     rows = []
     for _, bound in fit.draws():
         rows.append({(fit.name, "logp"): log_likelihood(bound.model, bound.y)})
+        rows[-1][fit.name, "n_switches"] = np.count_nonzero(np.diff(bound.model.regime))
         for site, mixture in zip(fit.layout.mixtures, bound.mixtures, strict=True):
             rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
-    plain = [rv.name for rv in fit.model.free_RVs if not isinstance(rv.owner.op, ClusterRV)]
+    plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]
     result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
+    if fit.layout.black_box:
+        result |= _basis_free(fit)
     for owner, key in rows[0]:
         values = np.array([row[owner, key] for row in rows])
         if np.ptp(values, axis=0).any():

@@ -7,7 +7,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
-from pymc_dpssm.kernels.smoothing import Path, draw_path, smooth_path
+from pymc_dpssm.analysis.readout import Readout
+from pymc_dpssm.kernels.smoothing import Path
 from pymc_dpssm.specs.parameters import Array
 
 
@@ -30,10 +31,6 @@ class _Pooled:
         return np.sqrt(np.maximum(self._squares / self.count, 0))
 
 
-def _output_variances(design: Array, covs: Array) -> Array:
-    return np.einsum("...pi,...pi->...p", design @ covs, design)
-
-
 def smooth(
     idata: Any,
     name: str,
@@ -51,7 +48,7 @@ def smooth(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`.
+        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
     thin : int, default 1
         Use every `thin`-th draw.
     model : Model, optional
@@ -67,27 +64,27 @@ def smooth(
         - `signal_mean`, `signal_sd` (time): y without the observation noise.
         - `{component}_mean`, `{component}_sd` (time): each component's share of the signal.
 
-        What is in the units of y has a `series` dimension too if `observed` had two axes.
+        What is in the units of y has a `series` dimension too if `observed` had two axes. The
+        states of a `JumpMarkovSystem` are turned, by least squares, to the first draw's basis.
 
     Examples
     --------
     >>> level = dp.smooth(idata, "flow", model=model).state_mean.sel(state_dim="level")
     """
-    fit = Fit.of_series(idata, name, model, thin)
-    components = fit.layout.components
+    return smooth_fit(Fit.of_series(idata, name, model, thin))
+
+
+def smooth_fit(fit: Fit) -> xr.Dataset:
+    components, readout = fit.layout.components, Readout(fit)
     state, state_noise, obs_noise, signal = _Pooled(), _Pooled(), _Pooled(), _Pooled()
     shares = [_Pooled() for _ in components] if len(components) > 1 or fit.layout.exogenous else []
     for _, bound in fit.draws():
-        path, covs = smooth_path(bound.model, bound.y)
-        design = bound.model.design
-        state.add(path.state, np.diagonal(covs, axis1=1, axis2=2))
+        path, variances, signals = readout.moments(bound, components if shares else ())
+        state.add(path.state, variances)
         state_noise.add(path.state_noise)
         obs_noise.add(path.obs_noise)
-        signal.add(path.signal, _output_variances(design, covs))
-        for share, (_, start, stop) in zip(shares, components, strict=False):
-            own = slice(start, stop)
-            mean = np.einsum("...pi,...i->...p", design[:, :, own], path.state[:, own])
-            share.add(mean, _output_variances(design[:, :, own], covs[:, own, own]))
+        for pooled, moments in zip([signal, *shares], signals, strict=True):
+            pooled.add(*moments)
 
     result = {
         "state_mean": fit.labelled(state.mean, "time", "state_dim"),
@@ -131,10 +128,10 @@ def sample_states(
     >>> fall = paths.signal.isel(time=0) - paths.signal.isel(time=-1)
     """
     fit, rng = Fit.of_series(idata, name, model, thin), np.random.default_rng(random_seed)
-    n, r = fit.first.model.selection.shape[1:]
+    n, r, readout = len(fit.layout.state_names), len(fit.layout.noise_names), Readout(fit)
     draws = Path._make(np.empty((*fit.shape, fit.steps, k)) for k in (n, r, fit.series, fit.series))
     for position, bound in fit.draws():
-        for store, value in zip(draws, draw_path(bound.model, bound.y, rng), strict=True):
+        for store, value in zip(draws, readout.draw(bound, bound.model, bound.y, rng), strict=True):
             store[position] = value
     last = ("state_dim", "noise_dim", "series", "series")
     return xr.Dataset(

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,7 +29,22 @@ from pymc_dpssm.specs.systems import LinearSystem, Matrix
 _RESERVED = ("state", "state_noise", "obs_noise", "signal", INPUTS)
 
 
-def _place(blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns: int) -> Tensor:
+class Block(NamedTuple):
+    """A matrix (1 or T, rows, columns) that is no argument of the user's."""
+
+    tensor: Tensor
+    rows: int
+    columns: int
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.tensor.type.shape[0] != 1)
+
+
+Placed = tuple[Matrix | Block | None, int, int]
+
+
+def place(blocks: Sequence[Placed], rows: int, columns: int) -> Tensor:
     """The sum of matrices, each set at a row and a column of a (1 or T, rows, columns) zero."""
     given = [(matrix, row, column) for matrix, row, column in blocks if matrix is not None]
     if len(given) == 1 and (given[0][0].rows, given[0][0].columns) == (rows, columns):
@@ -42,7 +58,7 @@ def _place(blocks: Sequence[tuple[Matrix | None, int, int]], rows: int, columns:
     return total
 
 
-def _block_diagonal(blocks: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
+def block_diagonal(blocks: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
     if len(blocks) == 1:
         return blocks[0]
     edges = edges_of(sizes)
@@ -58,7 +74,7 @@ def _stationary_state(part: LinearSystem, sources: Sequence[Source]) -> tuple[Te
         return pt.zeros(n), pt.zeros((n, n))
     transition, selection = part.transition.tensor[0], part.selection.tensor[0]
     mean = selection @ pt.concatenate([source.moments[0] for source in sources])
-    noise_cov = _block_diagonal([s.moments[1] for s in sources], [s.size for s in sources])
+    noise_cov = block_diagonal([s.moments[1] for s in sources], [s.size for s in sources])
     return stationary_moments(transition, mean, selection @ noise_cov @ selection.T)
 
 
@@ -95,17 +111,32 @@ def name_components(parts: Sequence[LinearSystem]) -> tuple[Component, ...]:
     return tuple(map(Component, names, edges, edges[1:]))
 
 
-def assemble(
+class Pieces(NamedTuple):
+    """A system and its observation noise as tensors, with the noises' sources still apart."""
+
+    transition: Block
+    design: Block
+    selection: Block
+    control: Block
+    feedthrough: Block
+    initial_mean: Tensor
+    initial_cov: Tensor
+    state: list[Source]
+    obs: list[Source]
+
+
+def build_pieces(
     parts: tuple[LinearSystem, ...],
     obs_noise: Sequence[tuple[Noise, int]],
-    inputs: Tensor | None,
+    width: int,
     y: Array | None,
     time: Timeline,
     register: Register,
-) -> tuple[Parameters, Structure, list[MixtureSite]]:
-    """Build the parameters, registering each mixture's variables on the way."""
+    built: dict[Noise, Source],
+) -> Pieces:
+    """Build them for `width` inputs, registering each new mixture's variables on the way."""
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
-    n, k = rows[-1], next((m.columns for q in parts for m in (q.control, q.feedthrough) if m), 1)
+    n, k = rows[-1], max(width, 1)
     scales = np.ones(p) if y is None else defaults.step_scales(y)
 
     state: list[Source] = []
@@ -115,41 +146,59 @@ def assemble(
         if not part.selection.varies:
             directions = part.selection.typical[0]
         units = defaults.sizes_in_state(part, directions, scales)
-        own = build_sources(part.sources, units, np.zeros(len(units), bool), time, register)
+        own = build_sources(part.sources, units, np.zeros(len(units), bool), time, register, built)
         if own:
             selections.append((part.selection, row, sum(source.size for source in state)))
         state += own
         initial.append(_initial_state(part, own, default))
-    state = merge_gaussians(state) or [gaussian_source(Gaussian(sigma=0.0), 1, time)]
-    confounded = confounded_means(parts)[-p:]
-    obs = merge_gaussians(build_sources(obs_noise, scales, confounded, time, register))
+    state = state or [gaussian_source(Gaussian(sigma=0.0), 1, time)]
+    obs = build_sources(obs_noise, scales, confounded_means(parts)[-p:], time, register, built)
 
-    structure = Structure(n, edges_of([s.size for s in state]), edges_of([s.size for s in obs]))
-    state_bank, obs_bank = join_sources(state), join_sources(obs)
+    def block(blocks: Sequence[Placed], rows: int, columns: int) -> Block:
+        return Block(place(blocks, rows, columns), rows, columns)
+
     placed = list(zip(parts, rows, strict=False))
-    parameters = Parameters(
-        _place([(part.transition, row, row) for part, row in placed], n, n),
-        _place([(part.design, 0, row) for part, row in placed], p, n),
-        _place(selections, n, structure.state_edges[-1]),
-        _place([(part.control, row, 0) for part, row in placed], n, k),
-        _place([(part.feedthrough, 0, 0) for part in parts], p, k),
-        pt.zeros((1, 1), dtype="float64") if inputs is None else inputs,
+    return Pieces(
+        block([(part.transition, row, row) for part, row in placed], n, n),
+        block([(part.design, 0, row) for part, row in placed], p, n),
+        block(selections, n, sum(source.size for source in state)),
+        block([(part.control, row, 0) for part, row in placed], n, k),
+        block([(part.feedthrough, 0, 0) for part in parts], p, k),
         pt.concatenate([mean for mean, _ in initial]),
-        _block_diagonal([cov for _, cov in initial], [part.size for part in parts]),
-        state_bank[0],
-        state_bank[1],
-        obs_bank[0],
-        obs_bank[1],
-        state_bank[2],
-        obs_bank[2],
+        block_diagonal([cov for _, cov in initial], [part.size for part in parts]),
+        state,
+        obs,
+    )
+
+
+def assemble(
+    pieces: Pieces, inputs: Tensor | None, regime: Tensor | None = None, regimes: int = 1
+) -> tuple[Parameters, Structure, list[MixtureSite]]:
+    state, obs = pieces.state, pieces.obs
+    if regime is None:
+        state, obs = merge_gaussians(state), merge_gaussians(obs)
+    state_edges, obs_edges = (edges_of([source.size for source in own]) for own in (state, obs))
+    state_bank, obs_bank = join_sources(state), join_sources(obs)
+    parameters = Parameters._make(
+        (
+            *(block.tensor for block in pieces[:5]),
+            pt.zeros((1, 1), dtype="float64") if inputs is None else inputs,
+            pieces.initial_mean,
+            pieces.initial_cov,
+            *state_bank[:2],
+            *obs_bank[:2],
+            state_bank[2],
+            obs_bank[2],
+            pt.constant(np.zeros(1, np.int32)) if regime is None else regime,
+        )
     )
     sites = [
         MixtureSite(s.mixture.name, sources is state, i, edges[i], s.size, _is_finite(s))
-        for sources, edges in ((state, structure.state_edges), (obs, structure.obs_edges))
+        for sources, edges in ((state, state_edges), (obs, obs_edges))
         for i, s in enumerate(sources)
         if s.mixture is not None
     ]
-    return parameters, structure, sites
+    return parameters, Structure(pieces.transition.rows, state_edges, obs_edges, regimes), sites
 
 
 def _is_finite(source: Source) -> bool:

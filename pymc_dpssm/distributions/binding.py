@@ -5,21 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
-from pytensor.graph.traversal import ancestors
 
-from pymc_dpssm._compat import UNCOMPILED
+from pymc_dpssm.distributions.evaluator import Evaluator
 from pymc_dpssm.distributions.layout import Layout, MixtureSite, Parameters
+from pymc_dpssm.distributions.markov_chain import MarkovChainRV
 from pymc_dpssm.distributions.mixtures import dp_urn, finite_urn, kernel_base
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV, parameters_of
+from pymc_dpssm.kernels.chain import Chain, new_chain, no_chain
 from pymc_dpssm.kernels.mixture import Mixture
 from pymc_dpssm.kernels.model import KalmanModel, check_model
 from pymc_dpssm.specs.parameters import Array, Tensor
+
+_NO_CHAIN = no_chain()
 
 
 def state_spaces(model: pm.Model) -> list[Tensor]:
     # PyMC 5.28's sample_posterior_predictive lists the observed variables a second time.
     return [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, StateSpaceRV)]
+
+
+def chain_of(variable: Tensor) -> Tensor | None:
+    """The `MarkovChain` that switches a state-space variable, if one does."""
+    regime = parameters_of(variable).regime
+    return regime if regime.owner and isinstance(regime.owner.op, MarkovChainRV) else None
 
 
 class Bound(NamedTuple):
@@ -29,51 +37,32 @@ class Bound(NamedTuple):
     y: Array
     mixtures: list[Mixture]
     parameters: Parameters
+    chain: Chain
+
+
+def value_of(model: pm.Model, variable: Tensor) -> Tensor:
+    """A variable's data if it is observed, and else the variable itself."""
+    return model.rvs_to_values[variable] if variable in model.observed_RVs else variable
 
 
 class Binder:
-    """Evaluates what one state-space variable needs, recomputing only what depends on the point.
-
-    With `compile_kwargs` it reads a sampler's points, which hold transformed values, and is
-    compiled. Without, it reads draws from a trace.
-    """
+    """Evaluates what one state-space variable needs. `compile_kwargs` is as in `Evaluator`."""
 
     def __init__(
         self, model: pm.Model, variable: Tensor, compile_kwargs: dict[str, Any] | None = None
     ) -> None:
         self.layout: Layout = variable.owner.op.layout
-        observed = variable in model.observed_RVs
-        outputs = [
-            model.rvs_to_values[variable] if observed else variable,
-            *parameters_of(variable),
-        ]
+        outputs = [value_of(model, variable), *parameters_of(variable)]
         self._capacities = []
         for site in self.layout.mixtures:
             outputs += self._prior_tensors(model, site)
             self._capacities.append(model[site.variables[0]].owner.op.capacity)
-        inputs = list(dict.fromkeys(model.basic_RVs))
-        self.data = set(ancestors(outputs, blockers=inputs)) & set(model.data_vars)
-        if compile_kwargs is not None:
-            outputs, inputs = model.replace_rvs_by_values(outputs), model.value_vars
-        needs = [set(ancestors([output], blockers=inputs)) & set(inputs) for output in outputs]
-        self.inputs = [v for v in inputs if any(v in need for need in needs)]
-        self.input_names = [v.name for v in self.inputs]
-        self.parameter_inputs = Parameters._make(
-            [v.name for v in inputs if v in need] for need in needs[1 : len(Parameters._fields) + 1]
-        )
-        self._varying = [i for i, need in enumerate(needs) if need]
-        self._fixed = [i for i, need in enumerate(needs) if not need]
-        self._values: list[Any] = [None] * len(outputs)
-        self._evaluate_fixed = pytensor.function(
-            [], [outputs[i] for i in self._fixed], mode=UNCOMPILED
-        )
-        varying = [outputs[i] for i in self._varying]
-        if compile_kwargs is None:
-            self._evaluate = pytensor.function(self.inputs, varying, mode=UNCOMPILED)
-        else:
-            self._evaluate = pm.compile(self.inputs, varying, **compile_kwargs)
-        self._evaluate.trust_input = True
-        self.refresh()
+        self.chain = chain_of(variable)
+        if self.chain is not None:
+            outputs += self.chain.owner.inputs[-2:]
+        self._evaluate = evaluator = Evaluator(model, outputs, compile_kwargs)
+        self.inputs, self.data, self.refresh = evaluator.inputs, evaluator.data, evaluator.refresh
+        self.parameter_inputs = Parameters._make(evaluator.needs[1 : len(Parameters._fields) + 1])
 
     @staticmethod
     def _prior_tensors(model: pm.Model, site: MixtureSite) -> list[Tensor]:
@@ -88,27 +77,22 @@ class Binder:
             return labels[-1:]
         return labels[-3:] + clusters[0][-2:] + clusters[1][-2:]
 
-    def refresh(self) -> None:
-        """Read the model's data again."""
-        for i, value in zip(self._fixed, self._evaluate_fixed(), strict=True):
-            self._values[i] = value
-
     def __call__(self, point: Mapping[str, Any]) -> Bound:
-        values = list(self._values)
-        given = [np.asarray(point[v.name], v.dtype) for v in self.inputs]
-        for i, value in zip(self._varying, self._evaluate(*given), strict=True):
-            values[i] = value
+        values = self._evaluate(point)
         end = len(Parameters._fields) + 1
         y, parameters = np.array(values[0], np.float64, order="C"), Parameters._make(values[1:end])
         y = y.reshape(len(y), -1)
-        model = self.layout.structure.model(parameters.kalman_arrays())
+        model = self.layout.model(parameters)
         if not check_model(model, y):
-            raise ValueError("A mixture's labels name a cluster that has no slot.")
+            raise ValueError("A label or a regime is outside the range that the model has.")
         mixtures = []
         for site, capacity in zip(self.layout.mixtures, self._capacities, strict=True):
             prior = values[end : (end := end + (1 if site.finite else 7))]
             mixtures.append(_mixture(model, site, capacity, prior))
-        return Bound(model, y, mixtures, parameters)
+        chain = _NO_CHAIN
+        if self.chain is not None:
+            chain = new_chain(values[-2], values[-1], *self.layout.switching)
+        return Bound(model, y, mixtures, parameters, chain)
 
 
 def _mixture(model: KalmanModel, site: MixtureSite, capacity: int, prior: Sequence[Any]) -> Mixture:

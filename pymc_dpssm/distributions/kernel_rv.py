@@ -14,6 +14,8 @@ from pymc_dpssm._compat import NamedRV
 class KernelRV(NamedRV):
     """Subclasses write `draw` for one value, and may add hashable settings to `__props__`."""
 
+    auxiliary = True  # whether it serves a series, and has no meaningful R-hat of its own
+
     def __init__(self, **properties: Any) -> None:
         for key in set(self.__props__) - set(NamedRV.__props__):
             setattr(self, key, properties.pop(key))
@@ -31,6 +33,10 @@ class KernelRV(NamedRV):
         full = [np.broadcast_to(p, (*size, *core)) for p, core in zip(params, cores, strict=True)]
         draws = np.array([self.draw(rng, *(p[i] for p in full)) for i in np.ndindex(*size)])
         return draws.reshape(*size, *draws.shape[1:])
+
+
+def is_auxiliary(variable: Any) -> bool:
+    return isinstance(variable.owner.op, KernelRV) and variable.owner.op.auxiliary
 
 
 @numba_core_rv_funcify.register(KernelRV)

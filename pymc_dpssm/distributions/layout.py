@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_dpssm.kernels.model import KalmanModel
 from pymc_dpssm.ops.kalman import KalmanArrays, Structure
 
-# The version of what mixtures put in a trace. The step stamps it in `sample_stats`.
+# The version of what mixtures and regimes put in a trace. The steps stamp it in `sample_stats`.
 TRACE_FORMAT = 1
 TRACE_FORMAT_STAT = "dpssm_format"
 
@@ -23,8 +24,8 @@ class Parameters(NamedTuple):
     transition: Any
     design: Any
     selection: Any
-    control: Any  # (1 or T, n, k)
-    feedthrough: Any  # (1 or T, p, k)
+    control: Any  # (entries, n, k)
+    feedthrough: Any  # (entries, p, k)
     inputs: Any  # (T, k), or (1, 1) and zero if there are none
     initial_mean: Any
     initial_cov: Any
@@ -34,10 +35,21 @@ class Parameters(NamedTuple):
     obs_covs: Any
     state_labels: Any
     obs_labels: Any
+    regime: Any
 
-    def kalman_arrays(self) -> KalmanArrays:
-        offsets = [(m * self.inputs[:, None, :]).sum(axis=2) for m in self[3:5]]
+    def kalman_arrays(self, regimes: int) -> KalmanArrays:
+        offsets = [_offsets(matrices, self.inputs, regimes) for matrices in self[3:5]]
         return KalmanArrays._make((*self[:3], *offsets, *self[6:]))
+
+
+def _offsets(matrices: Any, inputs: Any, regimes: int) -> Any:
+    if regimes == 1:
+        return (matrices * inputs[:, None, :]).sum(axis=2)
+    rows, columns = matrices.shape[1], matrices.shape[2]
+    # Reshaping loses the length of the time axis, which PyTensor must know to broadcast it.
+    lead = 1 if getattr(matrices, "type", matrices).shape[0] == regimes else -1
+    by_time = matrices.reshape((lead, regimes * rows, columns))
+    return _offsets(by_time, inputs, 1).reshape((-1, rows))
 
 
 class MixtureSite(NamedTuple):
@@ -85,6 +97,13 @@ class Layout:
     noise_names: tuple[str, ...]
     index: pd.Index | None
     columns: pd.Index | None
+    # Of the state noise and of the observation noise, the sources with one slot per regime.
+    switching: tuple[tuple[int, ...], tuple[int, ...]] = (), ()
+    # Whether it is a `JumpMarkovSystem`, whose state is [y_t, x_{t+1}].
+    black_box: bool = False
+
+    def model(self, parameters: Parameters) -> KalmanModel:
+        return self.structure.model(parameters.kalman_arrays(self.structure.regimes))
 
     def __repr__(self) -> str:
-        return f"{self.structure.states} states"
+        return f"{len(self.state_names)} states"

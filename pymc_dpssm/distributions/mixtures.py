@@ -17,7 +17,7 @@ from pymc_dpssm.specs.parameters import Array, Tensor
 
 
 class ClusterLimitWarning(UserWarning):
-    """A `DPMixture` has used all of its `max_clusters` slots, so its law is cut off there."""
+    """A `DPMixture` or a `StickyDP` has used all of its slots, so its law is cut off there."""
 
 
 def limit_message(name: str, capacity: int) -> str:
@@ -51,17 +51,32 @@ def slot_counts(labels: Tensor, capacity: int) -> Tensor:
     return pt.inc_subtensor(pt.zeros(capacity + 1, dtype="float64")[bins], 1.0)[1:]
 
 
-def _times_log(count: Tensor, chance: Tensor) -> Tensor:
+def times_log(count: Tensor, chance: Tensor) -> Tensor:
     """count * log(chance), whose value and gradient are zero where the count is."""
     return count * pt.log(pt.switch(count > 0, chance, 1.0))
 
 
-def _or_impossible(logp: Tensor, valid: Tensor) -> Tensor:
+def or_impossible(logp: Tensor, valid: Tensor) -> Tensor:
     return pt.switch(valid & ~pt.isnan(logp), logp, -np.inf)
 
 
-def _checked(logp: Tensor, valid: Tensor, needed: str) -> Tensor:
+def checked(logp: Tensor, valid: Tensor, needed: str) -> Tensor:
     return CheckParameterValue(needed, True)(logp, valid)
+
+
+def log_inverse_wishart(
+    inverses: Tensor, log_dets: Tensor, counted: Tensor, nu: Tensor, scale: Tensor, d: int
+) -> Tensor:
+    """The logp of the `counted` covariances (K, d, d), from their inverses and log-determinants."""
+    log_det_scale = inverse_and_log_det(scale[None], d)[1][0]
+    constant = (
+        nu / 2 * (log_det_scale - d * np.log(2))
+        - d * (d - 1) / 4 * np.log(np.pi)
+        - pt.gammaln((nu - np.arange(d)) / 2).sum()
+    )
+    each = constant - ((nu + d + 1) * log_dets + (inverses * scale).sum(axis=(1, 2))) / 2
+    logp = or_impossible((counted * each).sum(), pt.all(log_dets > -np.inf))
+    return checked(logp, (nu > d - 1) & (log_det_scale > -np.inf), "nu > d - 1, scale definite")
 
 
 class ClusterRV(KernelRV):
@@ -90,10 +105,10 @@ def _finite_start(op: FiniteLabelsRV, rv: Tensor, rng: Any, size: Any, *params: 
 @register_logp(FiniteLabelsRV)
 def _finite_logp(op: FiniteLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     (labels,), weights = values, inputs[-1]
-    logp = _times_log(slot_counts(labels, op.capacity), weights).sum()
-    logp = _or_impossible(logp, pt.all((labels >= 0) & (labels <= op.capacity - 1)))
+    logp = times_log(slot_counts(labels, op.capacity), weights).sum()
+    logp = or_impossible(logp, pt.all((labels >= 0) & (labels <= op.capacity - 1)))
     valid = pt.all(weights >= 0) & (abs(weights.sum() - 1) < 1e-6)
-    return _checked(logp, valid, "weights >= 0, sum(weights) = 1")
+    return checked(logp, valid, "weights >= 0, sum(weights) = 1")
 
 
 class UrnLabelsRV(ClusterRV):
@@ -126,16 +141,16 @@ def _urn_logp(op: UrnLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     counts = slot_counts(labels, op.capacity)
     active, order = counts.sum(), np.arange(op.capacity)
     logp = (
-        _times_log(active, p_active)
-        + _times_log(labels.shape[0] - active, 1 - p_active)
-        + _times_log(order < (counts > 0).sum(), alpha + discount * order).sum()
+        times_log(active, p_active)
+        + times_log(labels.shape[0] - active, 1 - p_active)
+        + times_log(order < (counts > 0).sum(), alpha + discount * order).sum()
         + (pt.gammaln(pt.maximum(counts, 1) - discount) - pt.gammaln(1 - discount)).sum()
         + pt.gammaln(alpha)
         - pt.gammaln(alpha + active)
     )
-    logp = _or_impossible(logp, pt.all((labels >= OFF) & (labels <= op.capacity - 1)))
+    logp = or_impossible(logp, pt.all((labels >= OFF) & (labels <= op.capacity - 1)))
     valid = (alpha > 0) & (discount >= 0) & (discount < 1) & (p_active >= 0) & (p_active <= 1)
-    return _checked(logp, valid, "alpha > 0, 0 <= discount < 1, 0 <= p_active <= 1")
+    return checked(logp, valid, "alpha > 0, 0 <= discount < 1, 0 <= p_active <= 1")
 
 
 class SlotsRV(ClusterRV):
@@ -173,18 +188,8 @@ def _covs_start(op: ClusterCovsRV, rv: Tensor, *inputs: Any) -> Tensor:
 
 @register_logp(ClusterCovsRV)
 def _covs_logp(op: ClusterCovsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    (covs,), (labels, nu, scale), d = values, inputs[-3:], op.size
-    occupied = op.occupied(labels)
-    inverses, log_dets = op.invert(covs, occupied)
-    log_det_scale = inverse_and_log_det(scale[None], d)[1][0]
-    constant = (
-        nu / 2 * (log_det_scale - d * np.log(2))
-        - d * (d - 1) / 4 * np.log(np.pi)
-        - pt.gammaln((nu - np.arange(d)) / 2).sum()
-    )
-    each = constant - ((nu + d + 1) * log_dets + (inverses * scale).sum(axis=(1, 2))) / 2
-    logp = _or_impossible((occupied * each).sum(), pt.all(log_dets > -np.inf))
-    return _checked(logp, (nu > d - 1) & (log_det_scale > -np.inf), "nu > d - 1, scale definite")
+    occupied = op.occupied(inputs[-3])
+    return log_inverse_wishart(*op.invert(values[0], occupied), occupied, *inputs[-2:], op.size)
 
 
 class ClusterMeansRV(SlotsRV):
@@ -214,5 +219,5 @@ def _means_logp(op: ClusterMeansRV, values: Any, *inputs: Any, **_: Any) -> Tens
     offsets = pt.switch(occupied[:, None], means - mu, 0.0)
     distances = (offsets[:, :, None] * inverses * offsets[:, None, :]).sum(axis=(1, 2))
     each = op.size * pt.log(kappa / (2 * np.pi)) - log_dets - kappa * distances
-    logp = _or_impossible((occupied * each).sum() / 2, pt.all(log_dets > -np.inf))
-    return _checked(logp, kappa > 0, "kappa > 0")
+    logp = or_impossible((occupied * each).sum() / 2, pt.all(log_dets > -np.inf))
+    return checked(logp, kappa > 0, "kappa > 0")

@@ -32,22 +32,20 @@ def _chi_square_nodes(freedom: float, coarseness: float, reach: float) -> tuple[
 
 
 def _new_cluster(
-    base: Base, farthest: float | None, rng: np.random.Generator
+    base: Base, fine: bool, farthest: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Covariances and weights of Gaussians around `mu` that stand for a new cluster.
 
     The mean is integrated exactly, and the covariance's size, tr(scale cov^-1), by quadrature. Its
     shape is independent of the size and is drawn; in one dimension there is none to draw.
 
-    The nodes reach a noise as large as `farthest`. Without it they are few and coarse.
+    If `fine`, the nodes reach a noise as large as `farthest`. Otherwise they are few.
     """
     reach = np.inf
-    if farthest:
+    if fine and farthest > 0:
         reach = np.floor(np.log(base.scale.diagonal().min()) - 2 * np.log(farthest)) - 3
-    sizes, weights = _chi_square_nodes(
-        base.nu * len(base.mu), 3 if farthest is None else 0.8, reach
-    )
-    shapes = _SHAPES if len(base.mu) > 1 and farthest is not None else 1
+    sizes, weights = _chi_square_nodes(base.nu * len(base.mu), 0.8 if fine else 3, reach)
+    shapes = _SHAPES if len(base.mu) > 1 and fine else 1
     sizes, weights = np.repeat(sizes, shapes), np.repeat(weights / shapes, shapes)
     covs = draw_clusters(base, len(sizes), rng)[1]
     drawn = np.trace(np.linalg.solve(covs, base.scale[None]), axis1=1, axis2=2)
@@ -74,18 +72,23 @@ def with_room(bank: NoiseBank, slots: int) -> NoiseBank:
 
 
 def _offer(
-    bank: NoiseBank, mixtures: list[Mixture], farthest: float | None, rng: np.random.Generator
+    bank: NoiseBank,
+    mixtures: list[Mixture],
+    leave_out: bool,
+    farthest: float,
+    rng: np.random.Generator,
 ) -> tuple[NoiseBank, Choices]:
     tables = []
     for mixture in mixtures:
         if len(mixture.urn.weights):
             tables.append(np.append(0, mixture.urn.weights)[None])
             continue
-        covs, weights = _new_cluster(mixture.base, farthest, rng)
+        # When no point is left out, the clusters in use cover the data and new ones hardly count.
+        covs, weights = _new_cluster(mixture.base, leave_out, farthest, rng)
         bank, span = with_room(bank, len(covs)), own_span(mixture)
         slots = slice(first := int(mixture.labels.max()) + 1, first + len(covs))
         bank.means[slots, span], bank.covs[slots, span, span] = mixture.base.mu, covs
-        tables.append(_urn_weights(mixture, weights, farthest is not None))
+        tables.append(_urn_weights(mixture, weights, leave_out))
     weights = np.zeros((len(tables), *np.max([(1, 1), *(t.shape for t in tables)], axis=0)))
     for row, table in zip(weights, tables, strict=True):
         row[:, : table.shape[1]] = table
@@ -100,13 +103,13 @@ def label_options(
 
     The weights are the urn's, given all labels, or given those of the other times if `leave_out`.
     """
-    # When no point is left out, the clusters in use cover the data and new ones hardly count.
     model, farthest = bound.model, float(np.nanmax(bound.y) - np.nanmin(bound.y))
     (state, state_choices), (obs, obs_choices) = (
         _offer(
             bank,
             [m for m in bound.mixtures if m.in_state == in_state],
-            farthest if leave_out else None,
+            leave_out,
+            farthest,
             rng,
         )
         for bank, in_state in ((model.state_noise, True), (model.obs_noise, False))

@@ -94,19 +94,24 @@ def build_sources(
     confounded: Array,
     time: Timeline,
     register: Register,
+    built: dict[Noise, Source],
 ) -> list[Source]:
-    """`units` and `confounded` describe the noise's coordinates, for a default base measure."""
+    """`units` and `confounded` describe the noise's coordinates, for a default base measure.
+
+    `built` collects the mixtures, so that one that serves several regimes is built once.
+    """
     sources, start = [], 0
     for noise, size in sized:
         own = slice(start, start := start + size)
-        if isinstance(noise, DPMixture):
-            base = defaults.base_measure(noise, units[own], bool(confounded[own].any()))
-            sources.append(_dp_source(noise, base, size, time, register))
-        elif isinstance(noise, GaussianMixture):
-            sources.append(_finite_source(noise, size, time, register))
-        else:
-            assert isinstance(noise, Gaussian)
+        if isinstance(noise, Gaussian):
             sources.append(gaussian_source(noise, size, time))
+            continue
+        if isinstance(noise, DPMixture) and noise not in built:
+            base = defaults.base_measure(noise, units[own], bool(confounded[own].any()))
+            built[noise] = _dp_source(noise, base, size, time, register)
+        elif isinstance(noise, GaussianMixture) and noise not in built:
+            built[noise] = _finite_source(noise, size, time, register)
+        sources.append(built[noise])
     return sources
 
 

@@ -1,4 +1,4 @@
-"""The random variable behind `StateSpace`."""
+"""The random variable behind `StateSpace` and the switching models."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from pymc_dpssm.specs.parameters import Array, Tensor
 
 _PARAMETERS = (
     "(a,n,n),(b,p,n),(c,n,r),(d,n,k),(e,p,k),(f,k),(n),(n,n),"
-    "(g,r),(g,r,r),(h,p),(h,p,p),(i,t),(j,t)"
+    "(g,r),(g,r,r),(h,p),(h,p,p),(i,t),(j,t),(z)"
 )
 
 
@@ -24,6 +24,7 @@ class StateSpaceRV(KernelRV):
     name, title, dtype = "state_space", "StateSpace", "float64"
     __props__ = (*KernelRV.__props__, "layout")
     layout: Layout
+    auxiliary = False
 
     @classmethod
     def of(cls, layout: Layout) -> "StateSpaceRV":
@@ -36,7 +37,7 @@ class StateSpaceRV(KernelRV):
         return (steps,) if self.layout.is_vector else (steps, self.layout.structure.obs_edges[-1])
 
     def draw(self, rng: np.random.Generator, *params: Any) -> Array:
-        model = self.layout.structure.model(Parameters._make(params).kalman_arrays())
+        model = self.layout.model(Parameters._make(params))
         unseen = np.full((model.obs_noise.labels.shape[1], model.design.shape[1]), np.nan)
         if not check_model(model, unseen) or log_likelihood(model, unseen) == -np.inf:
             raise ValueError(
@@ -47,6 +48,14 @@ class StateSpaceRV(KernelRV):
         path = draw_path(model, unseen, rng)
         y = path.signal + path.obs_noise
         return y[:, 0] if self.layout.is_vector else y
+
+
+class SwitchingRV(StateSpaceRV):
+    name, title = "switching_state_space", "SwitchingStateSpace"
+
+
+class JumpMarkovRV(StateSpaceRV):
+    name, title = "jump_markov_system", "JumpMarkovSystem"
 
 
 def parameters_of(variable: Tensor) -> Parameters:
@@ -65,5 +74,5 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *params: Any, **_:
     (y,) = values
     if y.ndim != op.ndim_supp or params[0].ndim != 3:
         raise NotImplementedError("StateSpace has a logp for one series, not for a batch of them.")
-    arrays = Parameters._make(params).kalman_arrays()
+    arrays = Parameters._make(params).kalman_arrays(op.layout.structure.regimes)
     return kalman_logp(y[:, None] if op.layout.is_vector else y, arrays, op.layout.structure)

@@ -57,8 +57,8 @@ def new_filter(model: KalmanModel) -> Filter:
 @stage
 def drift(model: KalmanModel, t: int, state: Filter, belief: Belief) -> None:
     """Move a belief to time t, leaving out that time's state noise."""
-    offset = at(model.state_offset, t)
-    propagate(belief, at(model.transition, t), state.pattern, offset, sizes(model)[0])
+    offset = at(model, model.state_offset, t)
+    propagate(belief, at(model, model.transition, t), state.pattern, offset, sizes(model)[0])
 
 
 @stage
@@ -73,17 +73,26 @@ def predict(model: KalmanModel, t: int, state: Filter) -> bool:
 
 
 @stage
-def observe(model: KalmanModel, y: Array, t: int, state: Filter, scored: bool) -> float:
-    """Condition the filter on y[t]. Returns log p(y[t] | y[:t]) if `scored`, and else zero."""
-    n, obs = sizes(model)[0], state.obs
+def take_in(
+    model: KalmanModel, belief: Belief, obs: Observation, present: int, scored: bool
+) -> float:
+    """Condition a belief on a loaded observation. Returns its log density if `scored`."""
+    n, _, p = sizes(model)
     deviance = 0.0
-    for i in range(load_observation(model, y, t, NO_SOURCE, obs)):
-        innovation, variance = update(
-            state.belief, obs.rows[i], obs.values[i], obs.noise.variances[i], n
-        )
+    for i in range(p):
+        if i >= present:
+            break
+        innovation, variance = update(belief, obs.rows[i], obs.values[i], obs.noise.variances[i], n)
         if scored:
             deviance += log_deviance(innovation, variance) + LOG_2PI
     return -0.5 * deviance
+
+
+@stage
+def observe(model: KalmanModel, y: Array, t: int, state: Filter, scored: bool) -> float:
+    """Condition the filter on y[t]. Returns log p(y[t] | y[:t]) if `scored`, and else zero."""
+    present = load_observation(model, y, t, NO_SOURCE, state.obs)
+    return take_in(model, state.belief, state.obs, present, scored)
 
 
 class Record(NamedTuple):

@@ -63,7 +63,7 @@ class _Adjoint(NamedTuple):
     cross_information: Array  # (p, n) between the observations' means and the state's
     run_score: Array  # (n,) summed over a run of times with the same state noise
     run_curvature: Array  # (n, n) score score' - information, summed likewise
-    transposed: Array  # (1 or T, n, n) the transition
+    transposed: Array  # (entries, n, n) the transition
     pattern: Array
     vector: Array  # (n,) work space
     matrix: Array  # (n, n)
@@ -147,7 +147,7 @@ def _add_observation_terms(
             if i >= present:
                 continue
             gradient.y[t, a] = -score[i]
-            at(gradient.obs_offset, t)[a] += score[i]
+            at(model, gradient.obs_offset, t)[a] += score[i]
             if slot < 0:
                 continue
             gradient.obs_means[slot, a] += score[i]
@@ -196,7 +196,7 @@ def _close_run(
 ) -> None:
     """Hand the sums of a run of times to the state noise that was in force in it."""
     n, r, _ = sizes(model)
-    bank, selection, pulled = model.state_noise, at(model.selection, t), adjoint.vector
+    bank, selection, pulled = model.state_noise, at(model, model.selection, t), adjoint.vector
     for source in range(source_count(bank, r)):
         slot = bank.labels[source, t]
         if slot < 0:
@@ -214,7 +214,7 @@ def _close_run(
                     total += pulled[i] * selection[i, b]
                 gradient.state_covs[slot, a, b] += 0.5 * total
             if for_selection:
-                target = at(gradient.selection, t)
+                target = at(model, gradient.selection, t)
                 for i in range(n):
                     target[i, a] += adjoint.run_score[i] * bank.means[slot, a]
                     for b in range(start, start + size):
@@ -247,9 +247,9 @@ def _reverse(
             _add_observation_terms(model, adjoint, t, count, gradient)
             if len(record.predicted_means):
                 mean, cov = record.predicted_means[t], record.predicted_covs[t]
-                _add_design_terms(adjoint, mean, cov, count, at(gradient.design, t))
+                _add_design_terms(adjoint, mean, cov, count, at(model, gradient.design, t))
 
-        add_scaled(at(gradient.state_offset, t), 1.0, score, n)
+        add_scaled(at(model, gradient.state_offset, t), 1.0, score, n)
         add_scaled(adjoint.run_score, 1.0, score, n)
         for i in range(n):
             weight = adjoint.later_score[i] = score[i]
@@ -258,12 +258,12 @@ def _reverse(
         if shocks_differ(model, t, t - 1):
             _close_run(model, adjoint, t, for_selection, gradient)
 
-        transposed = at(adjoint.transposed, t)
+        transposed = at(model, adjoint.transposed, t)
         transform_vector(transposed, adjoint.pattern, score, n, adjoint.vector)
         transform_cov(transposed, adjoint.pattern, information, n, adjoint.matrix)
         if len(record.filtered_means):
             mean, cov = record.filtered_means[t], record.filtered_covs[t]
-            _add_transition_terms(adjoint, mean, cov, at(gradient.transition, t))
+            _add_transition_terms(adjoint, mean, cov, at(model, gradient.transition, t))
 
     add_scaled(gradient.initial_mean, 1.0, score, n)
     add_outer(gradient.initial_cov, 0.5, score, score, n)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, log_deviance, update
-from pymc_dpssm.kernels.jit import Array, kernel, stage
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage
 from pymc_dpssm.kernels.linalg import ROUNDING, copy_matrix, dot, fill
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
@@ -93,12 +93,12 @@ class Backward(NamedTuple):
 
 
 @stage
-def _step_back(
+def _undo_transition(
     model: KalmanModel, t: int, shocks: Shocks, later: Array, joint: Array, row: Array
 ) -> None:
     """Rewrite a message on the state at t as one on that time's noise and the state before."""
     n, r, _ = sizes(model)
-    transition, offset = at(model.transition, t), at(model.state_offset, t)
+    transition, offset = at(model, model.transition, t), at(model, model.state_offset, t)
     clear(joint, r + n)
     for a in range(r):
         joint[a, r + n + 1] = shocks.noise.variances[a]
@@ -117,40 +117,58 @@ def _step_back(
         absorb(joint, row, later[i, n + 1], r + n)
 
 
+class Retreat(NamedTuple):
+    """The work space of a backward pass."""
+
+    message: Array  # (n, n + 2) on the state that the pass has reached
+    joint: Array  # (r + n, r + n + 2) on the latest step's noise and the state before it
+    row: Array
+    shocks: Shocks
+    obs: Observation
+
+
+@allocator
+def new_retreat(model: KalmanModel) -> Retreat:
+    """A pass at the end of the series, where nothing is known."""
+    n, r, p = sizes(model)
+    message, joint = np.zeros((n, n + 2)), np.zeros((r + n, r + n + 2))
+    clear(message, n)
+    return Retreat(message, joint, np.zeros(r + n + 1), new_shocks(n, r), new_observation(n, p))
+
+
 @stage
-def _backward(
-    model: KalmanModel,
-    y: Array,
-    shocks: Shocks,
-    obs: Observation,
-    work: tuple[Array, Array, Array],
-    out: Backward,
-) -> None:
+def step_back(model: KalmanModel, y: Array, t: int, work: Retreat) -> None:
+    """Add y[t] to the message, and move it from the state at t to the one before."""
     n, r, _ = sizes(model)
-    message, joint, row = work
-    clear(out.future[len(y)], n)
+    message, joint, row, shocks, obs = work
+    for i in range(load_observation(model, y, t, NO_SOURCE, obs)):
+        for j in range(n):
+            row[j] = obs.rows[i, j]
+        row[n] = obs.values[i]
+        absorb(message, row, obs.noise.variances[i], n)
+    if shocks_differ(model, t, t + 1):
+        load_shocks(model, t, NO_SOURCE, shocks)
+    _undo_transition(model, t, shocks, message, joint, row)
+    for i in range(n):
+        for j in range(n + 2):
+            message[i, j] = joint[r + i, r + j]
+
+
+@stage
+def _backward(model: KalmanModel, y: Array, work: Retreat, out: Backward) -> None:
+    n, r, _ = sizes(model)
+    copy_matrix(out.future[len(y)], work.message, n, n + 2)
     for t in range(len(y) - 1, -1, -1):
-        copy_matrix(message, out.future[t + 1], n, n + 2)
-        for i in range(load_observation(model, y, t, NO_SOURCE, obs)):
-            for j in range(n):
-                row[j] = obs.rows[i, j]
-            row[n] = obs.values[i]
-            absorb(message, row, obs.noise.variances[i], n)
-        if shocks_differ(model, t, t + 1):
-            load_shocks(model, t, NO_SOURCE, shocks)
-        _step_back(model, t, shocks, message, joint, row)
-        for i in range(n):
-            for j in range(n + 2):
-                out.future[t, i, j] = joint[r + i, r + j]
+        step_back(model, y, t, work)
+        copy_matrix(out.future[t], work.message, n, n + 2)
         if len(out.shocks):
-            copy_matrix(out.shocks[t], joint, r, r + n + 2)
+            copy_matrix(out.shocks[t], work.joint, r, r + n + 2)
 
 
 @kernel
 def backward_filter(model: KalmanModel, y: Array, keep_shocks: bool) -> Backward:
     """Run the backward information filter over y (T, p)."""
-    n, r, p = sizes(model)
+    n, r, _ = sizes(model)
     out = Backward(np.empty((len(y) + 1, n, n + 2)), np.empty((len(y) * keep_shocks, r, r + n + 2)))
-    work = np.zeros((n, n + 2)), np.zeros((r + n, r + n + 2)), np.zeros(r + n + 1)
-    _backward(model, y, new_shocks(n, r), new_observation(n, p), work, out)
+    _backward(model, y, new_retreat(model), out)
     return out

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, new_belief
+from pymc_dpssm.kernels.chain import Chain, set_regime
 from pymc_dpssm.kernels.choices import Choices, count_combinations, set_combination
-from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, observe
+from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, observe, predict
 from pymc_dpssm.kernels.information import condition
 from pymc_dpssm.kernels.jit import Array, kernel, stage
-from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_shocks, sizes
+from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_shocks, regime_at, sizes
 
 
 @stage
@@ -20,57 +21,73 @@ def _accumulate(total: tuple[float, float], weight: float, log_term: float) -> t
 
 
 @stage
+def _log_regime_weight(model: KalmanModel, chain: Chain, t: int, regime: int) -> float:
+    """Of a regime at t given its neighbours, up to a constant."""
+    steps = chain.log_steps
+    if steps.shape[1] == 1:
+        return 0.0
+    weight = steps[model.regime[t - 1] if t else len(steps) - 1, regime]
+    return weight + (steps[regime, model.regime[t + 1]] if t + 1 < len(model.regime) else 0.0)
+
+
+@stage
 def _leave_out(
     model: KalmanModel,
     y: Array,
     t: int,
     later: Array,
     choices: tuple[Choices, Choices],
-    drifted: Belief,
-    joined: Belief,
+    chain: Chain,
+    beliefs: tuple[Belief, Belief, Belief],
     trial: Filter,
 ) -> float:
     n = sizes(model)[0]
+    before, drifted, joined = beliefs
     with_point = without = (-np.inf, 0.0)
-    for shock in range(count_combinations(choices[0])):
-        prior = set_combination(model.state_noise, choices[0], t, shock)
-        if prior == 0.0:
-            continue
-        load_shocks(model, t, NO_SOURCE, trial.shocks)
-        copy_belief(joined, drifted, n)
-        add_shocks(joined, trial.shocks, n)
-        # The state's label bears on the later data too, so it is weighed by them.
-        rest = condition(joined, later, n)
-        without = _accumulate(without, prior, rest)
-        for error in range(count_combinations(choices[1])):
-            weight = prior * set_combination(model.obs_noise, choices[1], t, error)
-            if weight > 0.0:
-                copy_belief(trial.belief, joined, n)
-                with_point = _accumulate(
-                    with_point, weight, rest + observe(model, y, t, trial, True)
-                )
+    for regime in range(chain.log_steps.shape[1]):
+        log_prior = _log_regime_weight(model, chain, t, regime)
+        set_regime(model, chain, t, regime)
+        copy_belief(drifted, before, n)
+        drift(model, t, trial, drifted)
+        for shock in range(count_combinations(choices[0])):
+            prior = set_combination(model.state_noise, choices[0], t, shock)
+            if prior == 0.0 or log_prior == -np.inf:
+                continue
+            load_shocks(model, t, NO_SOURCE, trial.shocks)
+            copy_belief(joined, drifted, n)
+            add_shocks(joined, trial.shocks, n)
+            # The state's label bears on the later data too, so it is weighed by them.
+            rest = log_prior + condition(joined, later, n)
+            without = _accumulate(without, prior, rest)
+            for error in range(count_combinations(choices[1])):
+                weight = prior * set_combination(model.obs_noise, choices[1], t, error)
+                if weight > 0.0:
+                    copy_belief(trial.belief, joined, n)
+                    density = rest + observe(model, y, t, trial, True)
+                    with_point = _accumulate(with_point, weight, density)
     return with_point[0] - without[0] + np.log(with_point[1] / without[1])
 
 
 @kernel
 def leave_one_out(
-    model: KalmanModel, y: Array, future: Array, choices: tuple[Choices, Choices]
+    model: KalmanModel, y: Array, future: Array, choices: tuple[Choices, Choices], chain: Chain
 ) -> Array:
-    """log p(y[t] | the other data, the other times' labels) for every t, as (T,).
+    """log p(y[t] | the other data, the other times' labels and regimes) for every t, as (T,).
 
     `choices` are those of the state noise and of the observation noise.
     """
     n, densities = sizes(model)[0], np.empty(len(y))
-    state, trial, joined = new_filter(model), new_filter(model), new_belief(n)
+    state, trial = new_filter(model), new_filter(model)
+    beliefs = state.belief, new_belief(n), new_belief(n)
     banks = model.state_noise.labels, model.obs_noise.labels
     kept = banks[0].copy(), banks[1].copy()
     for t in range(len(y)):
-        drift(model, t, state, state.belief)
-        densities[t] = _leave_out(model, y, t, future[t + 1], choices, state.belief, joined, trial)
+        regime = regime_at(model, t)
+        densities[t] = _leave_out(model, y, t, future[t + 1], choices, chain, beliefs, trial)
+        set_regime(model, chain, t, regime)
         for side in range(2):
             for source in range(len(banks[side])):
                 banks[side][source, t] = kept[side][source, t]
-        load_shocks(model, t, NO_SOURCE, state.shocks)
-        add_shocks(state.belief, state.shocks, n)
+        predict(model, t, state)
         observe(model, y, t, state, False)
     return densities

@@ -67,7 +67,7 @@ def _regress(
     for t in range(len(y)):
         for j in range(count):
             effect = work.effects[j]
-            transform_vector(at(model.transition, t), work.pattern, effect, n, work.vector)
+            transform_vector(at(model, model.transition, t), work.pattern, effect, n, work.vector)
             for i in range(n):
                 effect[i] = effect[i] if abs(effect[i]) > _NEGLIGIBLE else 0.0
         present = load_observation(model, y, t, NO_SOURCE, obs)

@@ -50,7 +50,7 @@ def add_state_effect(
     model: KalmanModel, mixture: Mixture, t: int, effects: Array, first: int
 ) -> None:
     """Add how the source's value at t moves the state to d rows of `effects`, from `first` on."""
-    selection = at(model.selection, t)
+    selection = at(model, model.selection, t)
     for a in range(mixture_size(model, mixture)):
         for i in range(sizes(model)[0]):
             effects[first + a, i] += selection[i, mixture.start + a]

@@ -4,7 +4,8 @@
     y_t = design x_t + obs_offset + w_t
 
 There are T times, n states, r state noises and p observed series. Every system array has a
-leading axis of length 1 (constant) or T (time-varying). Floats are C-ordered float64.
+leading axis with one entry per regime, or with that many for each time in turn. A model that does
+not switch has one regime. Floats are C-ordered float64.
 """
 
 from typing import NamedTuple
@@ -32,16 +33,18 @@ class NoiseBank(NamedTuple):
 
 
 class KalmanModel(NamedTuple):
-    transition: Array  # (1 or T, n, n)
-    design: Array  # (1 or T, p, n)
-    selection: Array  # (1 or T, n, r)
-    state_offset: Array  # (1 or T, n)
-    obs_offset: Array  # (1 or T, p)
+    transition: Array  # (entries, n, n)
+    design: Array  # (entries, p, n)
+    selection: Array  # (entries, n, r)
+    state_offset: Array  # (entries, n)
+    obs_offset: Array  # (entries, p)
     initial_mean: Array  # (n,)
     initial_cov: Array  # (n, n)
     state_noise: NoiseBank
     obs_noise: NoiseBank
     size_tag: tuple[int, ...]
+    regimes: int = 1
+    regime: Array = np.zeros(1, np.int32)  # (T,), or (1,) if there is one regime
 
 
 def size_tag(n: int, r: int, p: int) -> tuple[int, ...]:
@@ -62,12 +65,12 @@ def _bank_fits(bank: NoiseBank, m: int, steps: int) -> bool:
 
 @kernel
 def check_model(model: KalmanModel, y: Array) -> bool:
-    """Raise if the shapes disagree, and say whether every label has a slot.
+    """Raise if the shapes disagree, and say whether every label and regime has a slot.
 
     Kernels do not check bounds, and shapes can change after a model is built.
     """
     n, r, p = sizes(model)
-    steps = len(y)
+    steps, regimes = len(y), model.regimes
     fits = (
         y.shape[1] == p
         and model.transition.shape[1:] == model.initial_cov.shape == (n, n)
@@ -77,11 +80,12 @@ def check_model(model: KalmanModel, y: Array) -> bool:
         and model.obs_offset.shape[1] == p
         and _bank_fits(model.state_noise, r, steps)
         and _bank_fits(model.obs_noise, p, steps)
+        and (len(model.regime) == steps or regimes == 1 <= len(model.regime))
     )
     for matrices in (model.transition, model.design, model.selection):
-        fits &= len(matrices) == 1 or len(matrices) == steps
+        fits &= len(matrices) == regimes or len(matrices) == steps * regimes
     for offsets in (model.state_offset, model.obs_offset):
-        fits &= len(offsets) == 1 or len(offsets) == steps
+        fits &= len(offsets) == regimes or len(offsets) == steps * regimes
     if not fits:
         raise ValueError(
             "The shape of `observed` no longer fits the model. After pm.set_data, `inputs` and "
@@ -91,6 +95,8 @@ def check_model(model: KalmanModel, y: Array) -> bool:
     for bank in (model.state_noise, model.obs_noise):
         for label in bank.labels.flat:
             valid &= (label >= OFF) & (label < len(bank.means))
+    for regime in model.regime:
+        valid &= (regime >= 0) & (regime < regimes)
     return valid
 
 
@@ -104,10 +110,15 @@ def sizes(model: KalmanModel) -> tuple[int, int, int]:
     return n, r, p
 
 
+@stage
+def regime_at(model: KalmanModel, t: int) -> int:
+    return int(model.regime[np.uint64(t)]) if model.regimes > 1 else 0
+
+
 @view
-def at(array: Array, t: int) -> Array:
+def at(model: KalmanModel, array: Array, t: int) -> Array:
     """The entry of a system array that is in force at time t."""
-    return array[np.uint64(t * (len(array) > 1))]
+    return array[np.uint64(t * model.regimes * (len(array) > model.regimes) + regime_at(model, t))]
 
 
 @stage
@@ -179,9 +190,9 @@ def new_shocks(n: int, r: int) -> Shocks:
 def shocks_differ(model: KalmanModel, t: int, other: int) -> bool:
     """Whether `load_shocks` can give another result at t than at `other`, which may be no time."""
     labels = model.state_noise.labels
-    if len(model.selection) > 1 or not 0 <= other < labels.shape[1]:
+    if len(model.selection) > model.regimes or not 0 <= other < labels.shape[1]:
         return True
-    differ = False
+    differ = regime_at(model, t) != regime_at(model, other)
     for source in range(source_count(model.state_noise, sizes(model)[1])):
         differ |= labels[source, t] != labels[source, other]
     return differ
@@ -193,7 +204,7 @@ def load_shocks(model: KalmanModel, t: int, skip: int, shocks: Shocks) -> bool:
     n, r, _ = sizes(model)
     noise, loading = shocks.noise, shocks.loading
     valid = _load_noise(model.state_noise, t, skip, r, noise)
-    selection = at(model.selection, t)
+    selection = at(model, model.selection, t)
     for i in range(n):
         shocks.mean[i] = 0.0
         fill(shocks.cov[i], 0.0, n)
@@ -243,7 +254,7 @@ def load_observation(model: KalmanModel, y: Array, t: int, skip: int, obs: Obser
             noise.place[i] = present
             present += 1
     valid = _load_noise(model.obs_noise, t, skip, p, noise)
-    design, offset = at(model.design, t), at(model.obs_offset, t)
+    design, offset = at(model, model.design, t), at(model, model.obs_offset, t)
     for i in range(p):
         row = 0 if p == 1 else int(noise.place[i])
         obs.values[row] = y[t, i] - offset[i] - noise.mean[row]

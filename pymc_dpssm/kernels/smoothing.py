@@ -11,7 +11,7 @@ from pymc_dpssm.kernels.belief import Belief, copy_belief, new_belief, write_mom
 from pymc_dpssm.kernels.filtering import Filter, new_filter, observe, predict
 from pymc_dpssm.kernels.information import Backward, backward_filter, condition
 from pymc_dpssm.kernels.jit import Array, kernel, stage
-from pymc_dpssm.kernels.linalg import add_scaled, dot, multiply_lower, transform_vector
+from pymc_dpssm.kernels.linalg import add_scaled, dot, multiply_lower, set_scaled, transform_vector
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
     KalmanModel,
@@ -42,6 +42,7 @@ def _trace_path(
     x = belief.mean
     for k in range(belief.rank[0]):
         add_scaled(x, start[k], belief.wide[k], n)
+    set_scaled(start, 1.0, x, n)
 
     for t in range(len(y)):
         if shocks_differ(model, t, t - 1):
@@ -54,11 +55,11 @@ def _trace_path(
             for j in range(n):
                 value -= law[a, r + j] * x[j]
             v[a] = value
-        transform_vector(at(model.transition, t), state.pattern, x, n, belief.gain)
+        transform_vector(at(model, model.transition, t), state.pattern, x, n, belief.gain)
         for a in range(r):
             add_scaled(x, v[a], shocks.loading[a], n)
         for j in range(n):
-            path.state[t, j] = x[j] = x[j] + shocks.mean[j] + at(model.state_offset, t)[j]
+            path.state[t, j] = x[j] = x[j] + shocks.mean[j] + at(model, model.state_offset, t)[j]
         multiply_lower(shocks.noise.lower, v, r)
         add_scaled(v, 1.0, shocks.noise.mean, r)
 
@@ -73,7 +74,9 @@ def _trace_path(
         for i in range(p):
             place = obs.noise.place[i]
             path.obs_noise[t, i] = w[place] + obs.noise.mean[place]
-            path.signal[t, i] = dot(at(model.design, t)[i], x, n) + at(model.obs_offset, t)[i]
+            path.signal[t, i] = (
+                dot(at(model, model.design, t)[i], x, n) + at(model, model.obs_offset, t)[i]
+            )
 
 
 @kernel
@@ -82,7 +85,7 @@ def trace_path(
 ) -> Path:
     """The path given y that belongs to some standard normals: (n,), (T, r) and (T, p).
 
-    Zeros give the smoothed mean. The last two arrays are overwritten with the path's noises.
+    Zeros give the smoothed mean. They are overwritten with the initial state and the two noises.
     """
     path = Path(np.empty((len(y), len(start))), state, np.empty(y.shape), obs)
     _trace_path(model, y, backward, new_filter(model), start, path)
@@ -115,14 +118,24 @@ def _normal_shapes(model: KalmanModel, y: Array) -> tuple[tuple[int, ...], ...]:
     return (n,), (len(y), r), y.shape
 
 
+def mean_path(model: KalmanModel, y: Array, backward: Backward) -> Path:
+    return trace_path(model, y, backward, *map(np.zeros, _normal_shapes(model, y)))
+
+
 def smooth_path(model: KalmanModel, y: Array) -> tuple[Path, Array]:
     """The means given y (T, p), and the states' covariances (T, n, n)."""
     backward = backward_filter(model, y, True)
-    path = trace_path(model, y, backward, *map(np.zeros, _normal_shapes(model, y)))
-    return path, smoothed_covs(model, y, backward.future)
+    return mean_path(model, y, backward), smoothed_covs(model, y, backward.future)
+
+
+def draw_start_and_path(
+    model: KalmanModel, y: Array, rng: np.random.Generator
+) -> tuple[Array, Path]:
+    """One joint draw given y (T, p), with the state before the first observation."""
+    start, *noises = (rng.standard_normal(shape) for shape in _normal_shapes(model, y))
+    return start, trace_path(model, y, backward_filter(model, y, True), start, *noises)
 
 
 def draw_path(model: KalmanModel, y: Array, rng: np.random.Generator) -> Path:
     """One joint draw given y (T, p). Where y is all NaN this simulates the model."""
-    normals = (rng.standard_normal(shape) for shape in _normal_shapes(model, y))
-    return trace_path(model, y, backward_filter(model, y, True), *normals)
+    return draw_start_and_path(model, y, rng)[1]

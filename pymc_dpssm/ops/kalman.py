@@ -18,7 +18,7 @@ from pymc_dpssm.kernels.likelihood import Wanted, evaluate
 from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
 from pymc_dpssm.ops.linking import by_symbol
 
-_FLOATS = len(Gradient._fields)  # y and the float arrays; two arrays of labels follow
+_FLOATS = len(Gradient._fields)  # y and the float arrays; three integer arrays follow
 
 
 class KalmanArrays(NamedTuple):
@@ -37,6 +37,7 @@ class KalmanArrays(NamedTuple):
     obs_covs: Any
     state_labels: Any
     obs_labels: Any
+    regime: Any
 
 
 class Structure(NamedTuple):
@@ -45,6 +46,7 @@ class Structure(NamedTuple):
     states: int
     state_edges: tuple[int, ...]
     obs_edges: tuple[int, ...]
+    regimes: int = 1
 
     @property
     def tag(self) -> tuple[int, ...]:
@@ -52,12 +54,12 @@ class Structure(NamedTuple):
 
     def model(self, arrays: Sequence[Any]) -> KalmanModel:
         """A model that owns copies of the `KalmanArrays`, in the one layout kernels take."""
-        floats = [np.array(array, np.float64, order="C") for array in arrays[:-2]]
-        integers = (*arrays[-2:], self.state_edges, self.obs_edges)
+        floats = [np.array(array, np.float64, order="C") for array in arrays[:-3]]
+        integers = (*arrays[-3:], self.state_edges, self.obs_edges)
         labels = [np.array(array, np.int32, order="C") for array in integers]
-        state = NoiseBank(floats[7], floats[8], labels[0], labels[2])
-        obs = NoiseBank(floats[9], floats[10], labels[1], labels[3])
-        return KalmanModel._make((*floats[:7], state, obs, self.tag))
+        state = NoiseBank(floats[7], floats[8], labels[0], labels[3])
+        obs = NoiseBank(floats[9], floats[10], labels[1], labels[4])
+        return KalmanModel._make((*floats[:7], state, obs, self.tag, self.regimes, labels[2]))
 
 
 class KalmanLogp(DifferentiableOp):
@@ -123,13 +125,13 @@ def _skip_unread_gradients(fgraph: Any, node: Apply) -> list[Any] | None:
 def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     state_edges = np.array(op.structure.state_edges, np.int32)
     obs_edges = np.array(op.structure.obs_edges, np.int32)
-    tag, wanted = op.structure.tag, op.wanted
+    tag, regimes, wanted = op.structure.tag, op.structure.regimes, op.wanted
     examples = [np.zeros((1,) * variable.ndim) for variable in node.inputs]
     call, symbol = by_symbol(evaluate, op.structure.model(examples[1:]), examples[0], wanted)
 
     # The copies give read-only and strided inputs the type that the cached kernel was built for.
     @numba.njit
-    def kalman(y, a, h, g, c, d, m0, p0, v_means, v_covs, w_means, w_covs, v_labels, w_labels):  # type: ignore[no-untyped-def]
+    def kalman(y, a, h, g, c, d, m0, p0, v_means, v_covs, w_means, w_covs, v_labels, w_labels, z):  # type: ignore[no-untyped-def]
         model = KalmanModel(
             a.copy(),
             h.copy(),
@@ -141,6 +143,8 @@ def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Call
             NoiseBank(v_means.copy(), v_covs.copy(), v_labels.copy(), state_edges.copy()),
             NoiseBank(w_means.copy(), w_covs.copy(), w_labels.copy(), obs_edges.copy()),
             tag,
+            np.int64(regimes),
+            z.copy(),
         )
         value, gradient = call((model, y.copy(), wanted))
         return (np.asarray(value),) + gradient[:]  # noqa: RUF005

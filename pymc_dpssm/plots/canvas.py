@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymc_dpssm.specs.parameters import scalar
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.specs.parameters import tails
 
 Axes = Any
 
@@ -28,12 +29,6 @@ def one_or_all(axes: list[Axes]) -> Axes:
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def tails(prob: float) -> list[float]:
-    """The quantiles that bound a central interval."""
-    inside = scalar(prob, "prob").require(lambda p: (p > 0) & (p < 1), "between 0 and 1").typical
-    return [float(1 - inside) / 2, float(1 + inside) / 2]
-
-
 def time_axis(array: xr.DataArray) -> pd.Index:
     index = array.indexes["time"]
     if isinstance(index, pd.PeriodIndex):
@@ -45,6 +40,10 @@ def time_axis(array: xr.DataArray) -> pd.Index:
 
 def by_series(array: xr.DataArray) -> list[xr.DataArray]:
     return list(array.transpose("series", ...)) if "series" in array.dims else [array]
+
+
+def data_of(fit: Fit) -> list[xr.DataArray]:
+    return by_series(fit.labelled(fit.first.y, "time", "series"))
 
 
 def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:

@@ -8,7 +8,8 @@ import pymc as pm
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.label_free import coclustering
 from pymc_dpssm.analysis.noise import active_draws, jump_probability, noise_density, slots_of
-from pymc_dpssm.plots.canvas import Axes, stacked_axes, tails, time_axis
+from pymc_dpssm.plots.canvas import Axes, stacked_axes, time_axis
+from pymc_dpssm.specs.parameters import tails
 
 _DENSITY_DRAWS = 500
 

@@ -9,22 +9,19 @@ import xarray as xr
 from pymc_dpssm.analysis.break_model import SERIES
 from pymc_dpssm.analysis.change_points import ChangePoints
 from pymc_dpssm.analysis.fit import Fit
-from pymc_dpssm.analysis.states import smooth
+from pymc_dpssm.analysis.states import smooth_fit
 from pymc_dpssm.plots.canvas import (
     Axes,
     by_series,
+    data_of,
     draw_band,
     draw_data,
     one_or_all,
     stacked_axes,
-    tails,
     time_axis,
 )
+from pymc_dpssm.specs.parameters import tails
 from pymc_dpssm.specs.time_index import spacing
-
-
-def _data(fit: Fit) -> list[xr.DataArray]:
-    return by_series(fit.labelled(fit.first.y, "time", "series"))
 
 
 def _draw_share(ax: Axes, smoothed: xr.Dataset, share: str, prob: float) -> None:
@@ -65,21 +62,21 @@ def plot_states(
     --------
     >>> ax = dp.plot_states(idata, "flow", model=model)
     """
-    fit = Fit.of_series(idata, name, model)
+    fit = Fit.of_series(idata, name, model, thin)
     known = fit.layout.state_names
     if states is None:
         states = [state for state in known if "_lag" not in state][:6]
     states = [states] if isinstance(states, str) else list(states)
     if not states or set(states) - set(known):
         raise ValueError(f"`states` must be among {list(known)}, got {states}.")
-    smoothed = smooth(idata, name, thin=thin, model=model)
+    smoothed = smooth_fit(fit)
     axes = stacked_axes(ax, len(states))
     for panel, state in zip(axes, states, strict=True):
         own = smoothed.isel(state_dim=known.index(state))
         draw_band(panel, own.state_mean, own.state_sd, prob, state)
         panel.set_ylabel(state)
         is_level = state.endswith("level") and fit.series == 1
-        for signal, data in zip(by_series(smoothed.signal_mean), _data(fit), strict=True):
+        for signal, data in zip(by_series(smoothed.signal_mean), data_of(fit), strict=True):
             if is_level or signal.variable.equals(own.state_mean.variable):
                 draw_data(panel, data)
     return one_or_all(axes)
@@ -110,14 +107,14 @@ def plot_components(
     --------
     >>> axes = dp.plot_components(idata, "flow", model=model)
     """
-    fit, smoothed = Fit.of_series(idata, name, model), smooth(idata, name, thin=thin, model=model)
+    smoothed = smooth_fit(fit := Fit.of_series(idata, name, model, thin))
     shares = ["signal", *(component.name for component in fit.layout.components)]
     axes = stacked_axes(ax, len(shares))
     for panel, share in zip(axes, shares, strict=True):
         _draw_share(panel, smoothed, share, prob)
     if fit.series > 1:
         axes[0].legend()
-    for data in _data(fit):
+    for data in data_of(fit):
         draw_data(axes[0], data)
     return one_or_all(axes)
 
@@ -157,7 +154,7 @@ def plot_forecast(
     if not isinstance(forecast, xr.Dataset) or "observed" not in forecast:
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
     fit = Fit.of_series(idata, name, model)
-    past, future = _data(fit), forecast.observed
+    past, future = data_of(fit), forecast.observed
     if spacing(fit.time) is None:  # then a forecast past the end counts positions
         past = [data.assign_coords(time=range(fit.steps)) for data in past]
         if fit.time.is_unique and future.indexes["time"].isin(fit.time).all():
@@ -194,11 +191,11 @@ def plot_change_points(result: ChangePoints, *, ax: Axes = None) -> Axes:
     """
     if not isinstance(result, ChangePoints):
         raise TypeError(f"`result` must come from dp.change_points, got {type(result).__name__}.")
-    (data,) = _data(Fit.of_series(result.idata, SERIES, result.model))
+    (data,) = data_of(fit := Fit.of_series(result.idata, SERIES, result.model, thin=4))
     top, bottom = stacked_axes(ax, 2)
     time, colours = time_axis(data), {"level": "C3", "slope": "C2"}
     draw_data(top, data)
-    _draw_share(top, smooth(result.idata, SERIES, thin=4, model=result.model), "trend", 0.9)
+    _draw_share(top, smooth_fit(fit), "trend", 0.9)
     top.plot(time[result.outliers], data[result.outliers], "x", color="C1", label="outlier")
     for change in result.changes.itertuples():
         top.axvline(time[change.position], color=colours[change.kind], linestyle="--", lw=1)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
-from pymc_dpssm.specs.noises import DPMixture, Gaussian, Noise
+from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.parameters import Array
 from pymc_dpssm.specs.systems import LinearSystem
 
@@ -25,33 +25,34 @@ def _starts_known(part: LinearSystem) -> bool:
 def confounded_means(parts: Sequence[LinearSystem]) -> Array:
     """Per coordinate of the state noises and then of the observation noise, if its mean can hide.
 
-    It can if some constant state x makes up for it: x = A x + G mean_v and H x + mean_w = 0.
+    It can if some straight path x_t = a + b t makes up for it, so that the data stay at zero:
+    x_t = A x_{t-1} + G mean_v and H x_t + mean_w = 0.
     """
-    edges = np.cumsum([part.size for part in parts])[:-1]
     drift = linalg.block_diag(*(q.transition.typical.mean(axis=0) - np.eye(q.size) for q in parts))
-    steps, p = max(len(part.design.typical) for part in parts), parts[0].design.rows
+    steps, p = max(2, *(len(part.design.typical) for part in parts)), parts[0].design.rows
     design = np.concatenate(
         [np.broadcast_to(q.design.typical, (steps, p, q.size)) for q in parts], 2
-    )
-    blocks = np.split(np.vstack([drift, design.reshape(steps * p, -1)]), edges, axis=1)
-    free = [block for block, part in zip(blocks, parts, strict=True) if not _starts_known(part)]
+    ).reshape(steps * p, -1)
+    n, times = len(drift), np.repeat(np.arange(1, steps + 1), p)[:, None]
+    free = np.concatenate([np.full(part.size, not _starts_known(part)) for part in parts])
+    starts = np.vstack([drift, design, np.zeros((n, n))])[:, free]
+    paths = np.hstack([starts, np.vstack([-np.eye(n), times * design, drift])])
     effects = linalg.block_diag(
         *(part.selection.typical.mean(axis=0)[:, : part.noise_size] for part in parts),
-        np.tile(np.eye(p), (steps, 1)),
+        np.vstack([np.tile(np.eye(p), (steps, 1)), np.zeros((n, p))]),
     )
-    if free:
-        states = np.hstack(free)
-        lengths = np.linalg.norm(states, axis=0)
-        basis = linalg.orth(states / np.where(lengths > 0, lengths, 1), rcond=1e-10)
-        left = effects - basis @ (basis.T @ effects)
-        return np.linalg.norm(left, axis=0) < 1e-8 * np.linalg.norm(effects, axis=0)
-    return np.zeros(effects.shape[1], bool)
+    lengths = np.linalg.norm(paths, axis=0)
+    basis = linalg.orth(paths / np.where(lengths > 0, lengths, 1), rcond=1e-10)
+    left = effects - basis @ (basis.T @ effects)
+    return np.linalg.norm(left, axis=0) < 1e-8 * np.linalg.norm(effects, axis=0)
 
 
 def _remedy(noise: Noise) -> str | None:
     """How to pin the noise's mean, or None if it is pinned already."""
     if isinstance(noise, Gaussian):
         return None if noise.mean.fixed or noise.mean.ndim == 2 else "Fix its `mean`"
+    if isinstance(noise, GaussianMixture):
+        return f"Fix one of the `means` of {noise.name!r}" if noise.all_means_free else None
     if not isinstance(noise, DPMixture) or not noise.always_on:
         return None
     kappa = noise.base.kappa

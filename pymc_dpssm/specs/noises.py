@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
+from pymc_dpssm._compat import is_random
 from pymc_dpssm.specs.parameters import (
     Like,
     Parameter,
@@ -128,6 +130,14 @@ class GaussianMixture(Mixture):
         if self._means.ndim == 1 and not (self._means.fixed and not self._means.typical.any()):
             sizes[self._means] = 1
         self.size = common_size(sizes)
+
+    @property
+    def all_means_free(self) -> bool:
+        """Whether `means` is one random variable, or a list of as many as there are components."""
+        randoms = [
+            v for v in ancestors([self._means.tensor]) if is_random(v) and hasattr(v, "ndim")
+        ]
+        return is_random(self._means.tensor) or len(randoms) >= self.count
 
     @property
     def widest(self) -> int:

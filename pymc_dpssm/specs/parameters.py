@@ -187,6 +187,12 @@ def positive(value: Like, argument: str) -> Parameter:
     return scalar(value, argument).require(lambda number: number > 0, "positive")
 
 
+def tails(prob: float) -> list[float]:
+    """The quantiles that bound a central interval."""
+    inside = scalar(prob, "prob").require(lambda p: (p > 0) & (p < 1), "between 0 and 1").typical
+    return [float(1 - inside) / 2, float(1 + inside) / 2]
+
+
 def whole_number(value: Any, argument: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{argument}` must be a whole number, got {value!r}.")

@@ -1,7 +1,5 @@
 """The step method for mixture noise."""
 
-import multiprocessing
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -9,25 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import Competence, StepMethodState
-from pymc.step_methods.state import dataclass_state
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pytensor.graph.traversal import ancestors
 
-from pymc_dpssm._compat import (
-    ChainStep,
-    narrow_convergence_checks,
-    show_in_progress_bar,
-    trace_group,
-)
+from pymc_dpssm._compat import show_in_progress_bar
 from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
-from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, ClusterRV, limit_message
+from pymc_dpssm.distributions.mixtures import ClusterRV, limit_message
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.specs.parameters import Tensor, whole_number
+from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
 from pymc_dpssm.steps.start import Starter
 from pymc_dpssm.steps.writing import write_mixtures
 
@@ -42,14 +33,7 @@ _RATES = {
 }
 
 
-@dataclass_state
-class _State(StepMethodState):
-    tune: bool
-    starting: bool
-    warned: bool
-
-
-class DPMClusterStep(ChainStep):
+class DPMClusterStep(KernelStep):
     """Samples the labels and clusters of mixture noises, with the states integrated out.
 
     `pm.sample()` picks it by itself; pass options as `pm.sample(dpm_cluster={"sweeps": 4})`.
@@ -89,7 +73,6 @@ class DPMClusterStep(ChainStep):
     """
 
     name = "dpm_cluster"
-    _state_class = _State
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "n_clusters": (np.int64, []),
         "cluster_limit_reached": (bool, []),
@@ -114,6 +97,7 @@ class DPMClusterStep(ChainStep):
     ) -> None:
         if proposal not in ("gibbs", "prior"):
             raise ValueError(f'`proposal` must be "gibbs" or "prior", got {proposal!r}.')
+        super().__init__()
         self.proposal = proposal
         self.sweeps = None if sweeps is None else whole_number(sweeps, "sweeps")
         starts = None if starts is None else whole_number(starts, "starts")
@@ -124,13 +108,11 @@ class DPMClusterStep(ChainStep):
         self.vars = [model.rvs_to_values[model[name]] for name in names]
         point = model.initial_point() if initial_point is None else initial_point
         self._starter = Starter(model, self._binders, starts, compile_kwargs or {})
-        self.tune, self.starting, self.warned = True, False, False
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
         for binder in self._binders:
             self._update(binder(point), Counter(), 1)
         self.rng = get_random_generator(rng)
-        narrow_convergence_checks(_label_free_variables)
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool = False) -> Competence:
@@ -138,7 +120,7 @@ class DPMClusterStep(ChainStep):
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def start_chain(self) -> None:
-        self.tune, self.starting, self.warned = True, True, False
+        super().start_chain()
         for binder in self._binders:
             binder.refresh()
 
@@ -178,34 +160,9 @@ class DPMClusterStep(ChainStep):
             "data_logp": data_logp,
             **{s: tally[a] / tally[b] if tally[b] else np.nan for s, (a, b) in _RATES.items()},
             TRACE_FORMAT_STAT: TRACE_FORMAT,
-            "warning": self._warn(full),
+            "warning": self.warn_once(full),
         }
         return point, [stats]
-
-    def _warn(self, messages: list[str]) -> SamplerWarning | None:
-        """Warn once per chain. A worker process hands the text to PyMC, which logs it."""
-        if self.tune or self.warned or not messages:
-            return None
-        self.warned = True
-        if multiprocessing.parent_process() is not None:
-            return SamplerWarning(WarningType.BAD_PARAMS, " ".join(messages), "warn")
-        warnings.warn(" ".join(messages), ClusterLimitWarning, stacklevel=2)
-        return None
-
-
-def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
-    """What PyMC should check after sampling: cluster counts in place of labels and slots.
-
-    An R-hat per label would raise false alarms, and take longer than the sampling did.
-    """
-    chosen = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ClusterRV)]
-    posterior: Any = trace_group(idata, "posterior") or {}
-    for space in state_spaces(model):
-        for site in space.owner.op.layout.mixtures:
-            name = f"{site.name}_n_clusters"
-            if name in posterior and np.ptp(posterior[name].values):
-                chosen.append(model[name])
-    return chosen
 
 
 def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
@@ -229,22 +186,13 @@ def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
     for name, space in owners.items():
         if space in spaces and name not in free:
             raise ValueError(f"{name!r} must stay a free variable for its mixture to be sampled.")
-    _refuse_other_dependents(model, {n: s for n, s in owners.items() if s in spaces})
+    if found := other_dependent(model, {n: s for n, s in owners.items() if s in spaces}):
+        raise ValueError(
+            f"{found[0]!r} depends on {found[1]!r}, but a mixture's labels and clusters may enter "
+            "only their own StateSpace and Deterministics."
+        )
     return spaces
 
 
-def _refuse_other_dependents(model: pm.Model, owners: dict[str, Tensor]) -> None:
-    """The moves know the mixture's prior and its series' likelihood, and no other term."""
-    for term in model.basic_RVs + model.potentials:
-        inputs = term.owner.inputs if term in model.basic_RVs else [term]
-        for used in ancestors(inputs, blockers=model.basic_RVs):
-            if used.name in owners and owners[used.name] is not owners.get(term.name, term):
-                raise ValueError(
-                    f"{term.name!r} depends on {used.name!r}, but a mixture's labels and clusters "
-                    "may enter only their own StateSpace and Deterministics."
-                )
-
-
 show_in_progress_bar(DPMClusterStep, "n_clusters", "Clusters")
-if DPMClusterStep not in STEP_METHODS:
-    STEP_METHODS.append(DPMClusterStep)
+register_step(DPMClusterStep)

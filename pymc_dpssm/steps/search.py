@@ -72,7 +72,8 @@ def _log_evidence(bound: Bound, rng: np.random.Generator) -> float:
     """
     model, choices = label_options(bound, False, rng)
     uniforms = rng.random(len(bound.y))
-    total = filter_mixture(model, bound.y, choices, _COMPONENTS, uniforms).log_density.sum()
+    predictions = filter_mixture(model, bound.y, choices, bound.chain, _COMPONENTS, uniforms)
+    total = predictions.log_density.sum()
     for mixture in bound.mixtures:
         if not len(mixture.urn.weights):
             size, counts = len(mixture.base.mu), np.bincount(mixture.labels + 1)[1:]

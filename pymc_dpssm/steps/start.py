@@ -12,6 +12,7 @@ from pymc.blocking import PointType
 
 from pymc_dpssm._compat import UNCOMPILED_LOGP
 from pymc_dpssm.distributions.binding import Binder
+from pymc_dpssm.distributions.kernel_rv import KernelRV
 from pymc_dpssm.distributions.mixtures import ClusterRV
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
 from pymc_dpssm.kernels.cluster_moves import own_span
@@ -39,18 +40,19 @@ class Starter:
         compile_kwargs: dict[str, Any],
     ) -> None:
         self._binders = binders
-        ours = ClusterRV | StateSpaceRV
-        plain = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ours)]
+        plain = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, KernelRV)]
         values = [model.rvs_to_values[rv] for rv in plain]
         self._continuous = [value.name for value in values if value.dtype.startswith("float")]
 
         inputs = [binder.parameter_inputs for binder in binders]
         in_series = {name for own in inputs for names in own for name in names}
-        in_filter = {name for own in inputs for name in own.design + own.selection}
+        # A race leaves the regimes as they are, so it cannot judge a switching series.
+        steady = [binder.parameter_inputs for binder in binders if binder.chain is None]
+        in_filter = {name for own in steady for name in own.design + own.selection}
         self._searched = [name for name in self._continuous if name in in_series]
         self._starts = starts or (_STARTS if in_filter & set(self._searched) else 1)
 
-        others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, ours)]
+        others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, StateSpaceRV)]
         others += model.potentials
         # A jitter needs a few evaluations, which do not repay compiling. A race needs thousands.
         if self._starts > 1:
@@ -99,8 +101,11 @@ class Starter:
                 write_mixtures(bound, binder.layout, point, rng)
         return point
 
+    def jitter(self, point: PointType, rng: np.random.Generator) -> PointType:
+        return self._jitter(point, self._continuous, 1.0, rng) if self._continuous else point
+
     def scatter(self, point: PointType, rng: np.random.Generator) -> PointType:
-        first = self._jitter(point, self._continuous, 1.0, rng)
+        first = self.jitter(point, rng)
         centre = first | {name: point[name] for name in self._searched}
         others = [self._jitter(centre, self._searched, 2.0, rng) for _ in range(self._starts - 1)]
         return race(

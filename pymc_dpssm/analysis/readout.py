@@ -1,0 +1,102 @@
+"""From the kernels' states to the user's.
+
+The two differ where the kernels carry observation noise as extra states: a mixture that only some
+regimes have, and the correlated noise of a `JumpMarkovSystem`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.distributions.binding import Bound
+from pymc_dpssm.distributions.layout import Component
+from pymc_dpssm.kernels.information import backward_filter
+from pymc_dpssm.kernels.model import KalmanModel, size_tag
+from pymc_dpssm.kernels.smoothing import Path, draw_path, mean_path, smooth_path
+from pymc_dpssm.specs.parameters import Array
+
+
+def _unfolded(model: KalmanModel) -> KalmanModel:
+    """A black box over [x_t, e_t, x_{t+1}], in place of [y_t, x_{t+1}]."""
+    m, p, d = model.design.shape
+    n = d - p
+    transition, design = np.zeros((m, n + d, n + d)), np.zeros((m, p, n + d))
+    transition[:, :n, d:], transition[:, d:, d:] = np.eye(n), model.transition[:, p:, p:]
+    design[:, :, :n], design[:, :, n:d] = model.transition[:, :p, p:], np.eye(p)
+    return model._replace(
+        transition=transition,
+        design=design,
+        selection=np.pad(model.selection, ((0, 0), (n, 0), (0, 0))),
+        state_offset=np.pad(model.state_offset[:, p:], ((0, 0), (d, 0))),
+        obs_offset=np.array(model.state_offset[:, :p], order="C"),
+        initial_mean=np.pad(model.initial_mean, (n, 0)),
+        initial_cov=np.pad(model.initial_cov, (n, 0)),
+        size_tag=size_tag(n + d, d, p),
+    )
+
+
+def _design_over_time(model: KalmanModel) -> Array:
+    if model.regimes == 1:
+        return model.design
+    by_time = model.design.reshape(-1, model.regimes, *model.design.shape[1:])
+    return by_time[np.arange(len(model.regime)) % len(by_time), model.regime]
+
+
+def _seen(design: Array, states: Array) -> Array:
+    return np.einsum("...pi,...i->...p", design, states)
+
+
+def _variances(design: Array, covs: Array) -> Array:
+    return np.einsum("...pi,...pi->...p", design @ covs, design)
+
+
+class Readout:
+    def __init__(self, fit: Fit) -> None:
+        self._black_box, self._n = fit.layout.black_box, len(fit.layout.state_names)
+        self._noises = (
+            slice(-self._n, None) if self._black_box else slice(len(fit.layout.noise_names))
+        )
+        self._reference = self._next_states(fit.first) if self._black_box else None
+
+    def _next_states(self, bound: Bound) -> Array:
+        backward = backward_filter(bound.model, bound.y, True)
+        return mean_path(bound.model, bound.y, backward).state[:, -self._n :]
+
+    def _basis(self, bound: Bound) -> Array | None:
+        """What turns a black box's states to the first draw's basis."""
+        if self._reference is None:
+            return None
+        return np.linalg.lstsq(self._next_states(bound), self._reference, rcond=None)[0].T
+
+    def _visible(self, model: KalmanModel, path: Path, basis: Array | None) -> Path:
+        n = self._n
+        if path.state.shape[1] == n:
+            return path
+        carried = _seen(_design_over_time(model)[:, :, n:], path.state[:, n:])
+        state, noise = path.state[:, :n], path.state_noise[:, self._noises]
+        if basis is not None:
+            state, noise = state @ basis.T, noise @ basis.T
+        return Path(state, noise, path.signal - carried, path.obs_noise + carried)
+
+    def draw(self, bound: Bound, model: KalmanModel, y: Array, rng: np.random.Generator) -> Path:
+        """One path given y, under the draw's own model or a retimed one."""
+        model = _unfolded(model) if self._black_box else model
+        return self._visible(model, draw_path(model, y, rng), self._basis(bound))
+
+    def moments(
+        self, bound: Bound, components: Sequence[Component]
+    ) -> tuple[Path, Array, list[tuple[Array, Array]]]:
+        """The means, the states' variances, and both for the signal and for each component."""
+        model, n = _unfolded(bound.model) if self._black_box else bound.model, self._n
+        whole, covs = smooth_path(model, bound.y)
+        design, basis, covs = _design_over_time(model), self._basis(bound), covs[:, :n, :n]
+        path = self._visible(model, whole, basis)
+        signals = [(path.signal, _variances(design[:, :, :n], covs))]
+        for _, start, stop in components:
+            own = slice(start, stop)
+            share = design[:, :, own]
+            signals.append(
+                (_seen(share, whole.state[:, own]), _variances(share, covs[:, own, own]))
+            )
+        return path, covs.diagonal(0, 1, 2) if basis is None else _variances(basis, covs), signals

@@ -1,0 +1,125 @@
+"""Which regime is in force when."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dpssm._compat import set_trace_group
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.numbering import renumbered
+
+
+def _chain_name(fit: Fit) -> str:
+    if fit.binder.chain is None:
+        raise ValueError(
+            f"`name` must be a MarkovChain or a series that one switches, got {fit.name!r}."
+        )
+    return str(fit.binder.chain.name)
+
+
+def regime_shares(fit: Fit) -> xr.DataArray:
+    paths, regimes = fit.values[_chain_name(fit)], range(fit.layout.structure.regimes)
+    shares = np.transpose([(paths == k).mean(axis=(0, 1)) for k in regimes])
+    return fit.labelled(shares, "time", "regime").rename("regime_probability")
+
+
+def regime_probability(
+    idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.DataArray:
+    """The posterior probability of each regime at each time.
+
+    The regimes of a `JumpMarkovSystem` are numbered as by `relabel`, here and in every function on
+    results. Those of a `SwitchingStateSpace` keep their numbers.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`.
+    name : str
+        The name of a `JumpMarkovSystem`, of a `SwitchingStateSpace` or of its `MarkovChain`.
+    model : Model, optional
+        By default the model in context.
+    random_seed : optional
+        Has no effect: the result is not random.
+
+    Returns
+    -------
+    DataArray
+        (time, regime).
+
+    Examples
+    --------
+    >>> likeliest = dp.regime_probability(identified, "plant", model=plant).idxmax("regime")
+    """
+    return regime_shares(Fit.of_series(idata, name, model))
+
+
+def _read_axes(fit: Fit, axes: Any) -> dict[str, tuple[int, ...]]:
+    if not isinstance(axes, Mapping):
+        raise TypeError(
+            "`axes` must map each variable that differs by regime to its regime axes, as in "
+            f'{{"mu": 0, "P": (0, 1)}}, got {axes!r}.'
+        )
+    read, m = {}, fit.layout.structure.regimes
+    for name, own in axes.items():
+        if name not in fit.posterior:
+            raise ValueError(f"`axes` names {name!r}, which is not in the posterior.")
+        shape = fit.posterior[name].transpose("chain", "draw", ...).shape[2:]
+        read[name] = tuple(np.atleast_1d(own).tolist())
+        if any(axis not in range(len(shape)) or shape[axis] != m for axis in read[name]):
+            raise ValueError(
+                f"`axes` gives {name!r} the axes {own!r}, but its shape is {shape} and each must "
+                f"have length {m}, counted from 0."
+            )
+    return read
+
+
+def relabel(
+    idata: Any,
+    name: str,
+    axes: Mapping[str, int | tuple[int, ...]] | None = None,
+    *,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> Any:
+    """Number the regimes alike in all draws and chains, from the commonest down.
+
+    Each draw is renumbered so that its path agrees best with the others.
+
+    Parameters
+    ----------
+    idata, name, model, random_seed
+        As in `regime_probability`.
+    axes : mapping, optional
+        Needed for a `SwitchingStateSpace`: each variable that differs by regime, with its axis or
+        axes over the regimes, as in `{"mu": 0, "P": (0, 1)}`. The regimes must have the same form
+        and prior; if they do not, their numbers already mean something.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A copy of `idata`.
+
+    Examples
+    --------
+    >>> table = az.summary(dp.relabel(identified, "plant", model=plant), var_names="plant_D")
+    """
+    fit = Fit.of_series(idata, name, model)
+    regime, posterior = _chain_name(fit), fit.posterior
+    if fit.layout.black_box and axes is not None:
+        raise ValueError(
+            f"`axes` is not needed for the JumpMarkovSystem {fit.name!r}, got {axes!r}."
+        )
+    if regime not in posterior:
+        raise ValueError(f"The path {regime!r} is observed, so its numbers are already fixed.")
+    if not fit.layout.black_box:
+        posterior = renumbered(
+            posterior, regime, fit.layout.structure.regimes, _read_axes(fit, axes)
+        )
+    if isinstance(idata, xr.Dataset):
+        return posterior
+    set_trace_group(idata := idata.copy(), "posterior", posterior)
+    return idata

@@ -1,0 +1,241 @@
+"""What a change of the state's basis leaves alone: poles, responses and stability."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.distributions.layout import INPUTS
+from pymc_dpssm.specs.parameters import Array, Parameter, tails, whole_number
+
+_FREQUENCIES = np.geomspace(0.01, np.pi, 100)
+_DRAWS = "chain", "draw"
+
+
+class _Matrices(NamedTuple):
+    """Each (chain, draw, regime, rows, columns), as the kernels have them."""
+
+    transition: Array
+    design: Array
+    control: Array
+    feedthrough: Array
+
+
+def _matrices(fit: Fit, *needed: str) -> _Matrices:
+    if varying := [argument for argument in fit.layout.varying if argument in needed]:
+        raise ValueError(f"`{varying[0]}` of {fit.name!r} must be constant, but varies in time.")
+    m, draws = fit.layout.structure.regimes, []
+    for position in np.ndindex(fit.shape):
+        given = fit.at(position).parameters
+        draws.append([np.array(getattr(given, field)[:m]) for field in _Matrices._fields])
+    stacked = (np.array(own) for own in zip(*draws, strict=True))
+    return _Matrices._make(own.reshape(*fit.shape, *own.shape[1:]) for own in stacked)
+
+
+def _dynamics(fit: Fit) -> Array:
+    n, transition = len(fit.layout.state_names), _matrices(fit, "transition").transition
+    own = slice(-n, None) if fit.layout.black_box else slice(n)
+    return transition[..., own, own]
+
+
+def poles_of(fit: Fit) -> xr.DataArray:
+    values = np.linalg.eigvals(_dynamics(fit)).astype(complex)
+    order = np.lexsort((-values.imag, -np.abs(values)))
+    return fit.labelled(np.take_along_axis(values, order, -1), *_DRAWS, "regime", "pole")
+
+
+def poles(
+    idata: Any, name: str, *, thin: int = 1, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.DataArray:
+    """Draws of the eigenvalues of each regime's transition matrix, from the largest modulus down.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample()`.
+    name : str
+        The name of a `JumpMarkovSystem`, a `SwitchingStateSpace`, or a `StateSpace`, which has one
+        regime.
+    thin : int, default 1
+        Use every `thin`-th draw.
+    model : Model, optional
+        By default the model in context.
+    random_seed : optional
+        Has no effect: the result is not random.
+
+    Returns
+    -------
+    DataArray
+        (chain, draw, regime, pole), complex.
+
+    Examples
+    --------
+    >>> slowest = abs(dp.poles(identified, "plant", model=plant)).isel(pole=0)
+    """
+    return poles_of(Fit.of_series(idata, name, model, thin)).rename("poles")
+
+
+def _driven(fit: Fit) -> tuple[_Matrices, Any]:
+    inputs = next((known for known in fit.layout.exogenous if known.name == INPUTS), None)
+    if inputs is None:
+        raise ValueError(f"`name` must be a series with `inputs`, but {fit.name!r} has none.")
+    if len(fit.first.model.design) > fit.layout.structure.regimes:
+        raise ValueError(f"`design` of {fit.name!r} must be constant, but varies in time.")
+    labels = range(inputs.width) if inputs.columns is None else inputs.columns.to_flat_index()
+    return _matrices(fit, *_Matrices._fields), list(labels)
+
+
+def _with_bands(
+    fit: Fit, draws: dict[str, Array], along: str, labels: Any, inputs: Any, prob: float
+) -> xr.Dataset:
+    result, (low, high) = {}, tails(prob)
+    for key, values in draws.items():
+        own = fit.labelled(values, *_DRAWS, "regime", along, "series", "input")
+        own = own.assign_coords({along: labels, "input": inputs})
+        result[key] = own = own.squeeze("input", drop=True) if len(inputs) == 1 else own
+        if not np.iscomplexobj(values):
+            band = own.quantile([low, 0.5, high], _DRAWS).rename(quantile="bound")
+            result[f"{key}_band"] = band.assign_coords(bound=["lower", "median", "upper"])
+    return xr.Dataset(result)
+
+
+def frequency_response(
+    idata: Any,
+    name: str,
+    frequencies: Any = None,
+    *,
+    prob: float = 0.9,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """The response of each regime, if it lasted, to a sinusoidal input.
+
+    Parameters
+    ----------
+    idata, name, thin, model, random_seed
+        As in `poles`.
+    frequencies : array_like, optional
+        In radians per time step. The default is 100 of them, from 0.01 to pi.
+    prob : float, default 0.9
+        The mass in each band, at each frequency by itself.
+
+    Returns
+    -------
+    Dataset
+        - `response` (chain, draw, regime, frequency), complex; its `magnitude`, a plain ratio; and
+          its `phase` in radians, unwrapped along the frequencies.
+        - `magnitude_band` and `phase_band` (bound, regime, frequency), with the bounds "lower",
+          "median" and "upper".
+
+        There is a `series` dimension too if `observed` had two axes, and an `input` dimension if
+        there are several.
+
+    Examples
+    --------
+    >>> gain = dp.frequency_response(identified, "plant", model=plant).magnitude_band
+    """
+    fit = Fit.of_series(idata, name, model, thin)
+    given = Parameter(_FREQUENCIES if frequencies is None else frequencies, "frequencies")
+    angles = np.atleast_1d(given.require_ndim(1, "a vector").typical)
+    (transition, design, control, feedthrough), inputs = _driven(fit)
+    eye, responses = np.eye(transition.shape[-1]), []
+    for angle in angles:
+        try:
+            states = np.linalg.solve(eye - transition * np.exp(-1j * angle), control)
+        except np.linalg.LinAlgError:
+            raise ValueError(f"`frequencies` must avoid the system's pole at {angle:g}.") from None
+        responses.append(design @ states + feedthrough)
+    response = np.stack(responses, axis=3)
+    # Phases are taken around their circular mean, so that no band straddles a jump of 2 pi.
+    centre = np.angle(np.exp(1j * np.angle(response)).sum(axis=(0, 1)))
+    phase = np.unwrap(centre, axis=1) + np.angle(response * np.exp(-1j * centre))
+    draws = {"response": response, "magnitude": np.abs(response), "phase": phase}
+    return _with_bands(fit, draws, "frequency", angles, inputs, prob)
+
+
+def step_response(
+    idata: Any,
+    name: str,
+    steps: int = 50,
+    *,
+    prob: float = 0.9,
+    thin: int = 1,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """The response of each regime, if it lasted, to an input that rises from 0 to 1 at lag 0.
+
+    Parameters
+    ----------
+    idata, name, prob, thin, model, random_seed
+        As in `frequency_response`.
+    steps : int, default 50
+        The number of lags.
+
+    Returns
+    -------
+    Dataset
+        `response` (chain, draw, regime, lag) and `response_band` (bound, regime, lag), with
+        `series` and `input` as in `frequency_response`.
+
+    Examples
+    --------
+    >>> rise = dp.step_response(identified, "plant", 20, model=plant).response_band
+    """
+    steps, fit = whole_number(steps, "steps"), Fit.of_series(idata, name, model, thin)
+    (transition, design, control, feedthrough), inputs = _driven(fit)
+    impulses = control[:, :, :, None]
+    # An unstable draw may overflow, which its infinite response says well enough.
+    with np.errstate(over="ignore", invalid="ignore"):
+        while (done := impulses.shape[3]) < steps:
+            later = transition[:, :, :, None] @ impulses[:, :, :, : steps - done]
+            impulses, transition = np.concatenate([impulses, later], 3), transition @ transition
+        response = (design[:, :, :, None] @ impulses).cumsum(axis=3) + feedthrough[:, :, :, None]
+        return _with_bands(fit, {"response": response}, "lag", np.arange(steps), inputs, prob)
+
+
+def mean_square_stability(
+    idata: Any, name: str, *, thin: int = 1, model: pm.Model | None = None, random_seed: Any = None
+) -> xr.Dataset:
+    """Whether the state's second moments stay bounded as the regimes switch.
+
+    They do if the linear map that carries them one step has a spectral radius below one. Stable
+    regimes are neither necessary nor sufficient for that. Under a `StickyDP` the answer is for the
+    regimes that a draw uses, since the data say nothing about the others.
+
+    Parameters
+    ----------
+    idata, name, thin, model, random_seed
+        As in `poles`.
+
+    Returns
+    -------
+    Dataset
+        `probability`, a scalar, and `spectral_radius` (chain, draw).
+
+    Examples
+    --------
+    >>> chance = float(dp.mean_square_stability(identified, "plant", model=plant).probability)
+    """
+    fit = Fit.of_series(idata, name, model, thin)
+    if fit.layout.structure.regimes > 1 and fit.binder.chain is None:
+        raise ValueError(
+            f"The `regime` of {fit.name!r} must be a MarkovChain, but is a fixed path."
+        )
+    dynamics, radii = _dynamics(fit), np.empty(fit.shape)
+    is_sticky = fit.layout.black_box and f"{fit.name}_weights" in fit.values
+    for position in np.ndindex(fit.shape):
+        bound = fit.at(position)
+        used = np.unique(bound.model.regime) if is_sticky else np.arange(dynamics.shape[2])
+        steps = np.exp(bound.chain.log_steps)[np.ix_(used, used)]
+        steps /= steps.sum(axis=1, keepdims=True)
+        own = dynamics[position][used]
+        moments = np.einsum("ij,jac,jbd->jabicd", steps, own, own).reshape(own.size, own.size)
+        radii[position] = np.abs(np.linalg.eigvals(moments)).max()
+    stable = radii < 1 - 1e-12  # a random walk's radius is one but for rounding
+    return xr.Dataset(
+        {"probability": stable.mean(), "spectral_radius": fit.labelled(radii, *_DRAWS)}
+    )

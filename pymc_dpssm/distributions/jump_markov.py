@@ -1,0 +1,215 @@
+"""`JumpMarkovSystem`: black-box identification of a plant that switches."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_dpssm.distributions.assembly import block_diagonal
+from pymc_dpssm.distributions.black_box_rvs import DirichletRV, GainsRV, NoiseCovsRV, WeightsRV
+from pymc_dpssm.distributions.layout import INPUTS, Component, Exogenous, Layout, Parameters
+from pymc_dpssm.distributions.markov_chain import MarkovChainRV
+from pymc_dpssm.distributions.mixtures import slot_counts
+from pymc_dpssm.distributions.series import Series
+from pymc_dpssm.distributions.sources import Timeline
+from pymc_dpssm.distributions.state_space_rv import JumpMarkovRV
+from pymc_dpssm.kernels.transition_prior import Sticky, sticky_concentration
+from pymc_dpssm.ops.kalman import Structure
+from pymc_dpssm.specs.black_box import JumpMarkovPrior, PriorTensors, StickyDP
+from pymc_dpssm.specs.data import axis_labels, check_aligned, read_inputs, time_first
+from pymc_dpssm.specs.parameters import Like, Parameter, Tensor, whole_number
+
+_VARIABLES = (*"ABCDQRSP", "Gamma", "Pi", "regime", "weights", "n_regimes", "logp")
+_DIMS = (
+    *("system", "next_system", "row", "row2", "column"),
+    *("state", "state2", "input", "output", "output2"),
+)
+
+
+class _Variables:
+    """Registers `{name}_{kind}` over the dimensions `{name}_{dim}`."""
+
+    def __init__(self, series: Series) -> None:
+        self._series = series
+
+    def add(self, kind: str, variable: Tensor, *dims: str, random: bool = True) -> Tensor:
+        name = self._series.name
+        own = tuple(self._series.dims[0] if dim == "time" else f"{name}_{dim}" for dim in dims)
+        return self._series.register(variable, f"{name}_{kind}", own, random)
+
+    def add_chain(self, m: int, prior: Tensor | StickyDP, time: Timeline) -> Tensor:
+        initial = pt.constant(np.full(m, 1 / m))
+        concentration = prior
+        if isinstance(prior, StickyDP):
+            sticky = Sticky(prior.alpha, prior.stickiness, prior.sharing)
+            op = WeightsRV(shape=(m,), sticky=sticky, signature="(m)->(m)")
+            initial = self.add("weights", op.variable(np.full(m, prior.alpha / m)), "system")
+            concentration = sticky_concentration(sticky, initial, m)
+        steps = self.add("P", DirichletRV.of(m, m).variable(concentration), "system", "next_system")
+        regime = self.add(
+            "regime", MarkovChainRV.of(m).variable(time.length, steps, initial), "time"
+        )
+        if isinstance(prior, StickyDP):
+            self.add("n_regimes", (slot_counts(regime, m) > 0).sum(), random=False)
+        return regime
+
+    def add_systems(self, m: int, n: int, p: int, k: int, prior: PriorTensors) -> tuple[Any, Any]:
+        d = p + n
+        covs = NoiseCovsRV(shape=(m, d, d)).variable(prior.nu, prior.scale)
+        covs = self.add("Pi", covs, "system", "row", "row2")
+        gains = GainsRV(shape=(m, d, n + k)).variable(covs, prior.mean, prior.column_cov)
+        gains = self.add("Gamma", gains, "system", "row", "column")
+        for kind, block, shape, dims in (
+            ("A", gains[:, p:, :n], (n, n), ("state", "state2")),
+            ("B", gains[:, p:, n:], (n, k), ("state", "input")),
+            ("C", gains[:, :p, :n], (p, n), ("output", "state")),
+            ("D", gains[:, :p, n:], (p, k), ("output", "input")),
+            ("Q", covs[:, p:, p:], (n, n), ("state", "state2")),
+            ("R", covs[:, :p, :p], (p, p), ("output", "output2")),
+            ("S", covs[:, p:, :p], (n, p), ("state", "output")),
+        ):
+            if all(shape):
+                self.add(kind, pt.specify_shape(block, (m, *shape)), "system", *dims, random=False)
+        return gains, covs
+
+
+def _parameters(
+    gains: Tensor, covs: Tensor, regime: Tensor, inputs: Tensor | None, prior: PriorTensors, p: int
+) -> Parameters:
+    """The tensors of the model that `kernels.black_box.kalman_model` builds from arrays."""
+    m, d, w = gains.type.shape
+    n, k = d - p, max(w - d + p, 1)
+    control = pt.zeros((m, d, 1), dtype="float64") if inputs is None else gains[:, :, n:]
+    return Parameters(
+        pt.concatenate([np.zeros((m, d, p)), gains[:, :, :n]], axis=2),
+        np.tile(np.eye(p, d), (m, 1, 1)),
+        np.tile(np.eye(d), (m, 1, 1)),
+        pt.specify_shape(control, (m, d, k)),
+        np.zeros((m, p, k)),
+        np.zeros((1, 1)) if inputs is None else inputs,
+        pt.concatenate([np.zeros(p), prior.initial_mean]),
+        block_diagonal([np.zeros((p, p)), prior.initial_cov], [p, n]),
+        np.zeros((m, d)),
+        covs,
+        np.zeros((1, p)),
+        np.zeros((1, p, p)),
+        regime.astype("int32")[None],
+        pt.zeros((1, regime.shape[0]), dtype="int32"),
+        regime,
+    )
+
+
+class JumpMarkovSystem:
+    """A plant that switches between unknown linear systems (Balenzuela et al. 2020).
+
+    ::
+
+        y_t     = C x_t + D u_t + e_t           cov(e_t) = R
+        x_{t+1} = A x_t + B u_t + v_t           cov(v_t) = Q, cov(v_t, e_t) = S
+
+    Every matrix is that of the regime at time t, which follows a Markov chain with the transition
+    matrix P and a uniform first law. `pm.sample()` finds a start from the data and gives the
+    matrices to `JumpMarkovStep`.
+
+    The trace gets `{name}_A`, `_B`, `_C`, `_D`, `_Q`, `_R` and `_S`, with the regime as first axis,
+    and `_P` and `_regime`. Without inputs there is no `_B` or `_D`. The matrices are blocks of the
+    free variables `_Gamma` and `_Pi`; see `JumpMarkovPrior`. `_logp` is the log-likelihood given
+    the draw. A `StickyDP` adds `_weights` and `_n_regimes`.
+
+    Chains number the regimes as they find them, so call `relabel` before `az.summary`. The state's
+    basis is arbitrary too: it leaves P, D, R, the poles and the responses alone, but not the rest.
+
+    Parameters
+    ----------
+    name : str
+    regimes : int, StickyDP or None
+        Their number m, or a prior for it. None is `StickyDP()`.
+    order : int
+        The number of states, n.
+    inputs : tensor_like, optional
+        (T, k), or (T,) for one input. There is no intercept; a column of ones gives one.
+    observed : array_like, pandas, xarray or pm.Data, optional
+        (T,) or (T, p). NaN is a missing value.
+    prior : JumpMarkovPrior, optional
+        The default is weak and scaled to the data.
+    steps, dims
+        As in `StateSpace`.
+    outputs : int, optional
+        p, if `observed` does not give it. The default is 1.
+
+    Returns
+    -------
+    TensorVariable
+        (T,) or (T, p).
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).normal(size=200)
+    >>> y = np.where(np.arange(200) < 120, 1, -2) * u + 0.5 * np.roll(u, 1)
+    >>> with pm.Model():
+    ...     plant = dp.JumpMarkovSystem("plant", regimes=2, order=1, inputs=u, observed=y)
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        regimes: int | StickyDP | None,
+        order: int,
+        inputs: Like = None,
+        observed: Any = None,
+        prior: JumpMarkovPrior | None = None,
+        steps: int | None = None,
+        dims: str | Sequence[str] | None = None,
+        outputs: int | None = None,
+    ) -> Tensor:
+        if not isinstance(prior, JumpMarkovPrior | None):
+            raise TypeError(f"`prior` must be a JumpMarkovPrior or None, got {prior!r}.")
+        sticky = StickyDP() if regimes is None else regimes
+        m = sticky.max_regimes if isinstance(sticky, StickyDP) else whole_number(regimes, "regimes")
+        n, k, implied = whole_number(order, "order"), 0, {}
+        if inputs is not None:
+            shape = Parameter(time_first(inputs), "inputs").shape or (1,)
+            k, implied = (*shape, 1)[1], {"`inputs`": shape[0]}
+        series = Series(name, observed, steps, dims, implied)
+        y = None if series.data is None else series.data.values
+        p = (
+            (1 if y is None else y.shape[1])
+            if outputs is None
+            else whole_number(outputs, "outputs")
+        )
+        if y is not None and y.shape[1] != p:
+            raise ValueError(f"`outputs` is {p}, but `observed` has {y.shape[1]} series.")
+        given = None if inputs is None else read_inputs(inputs, series.steps, k)
+        index, columns = axis_labels(inputs)
+        check_aligned(index, series.data.index if series.data else None, "inputs")
+        typical = given.typical if given else np.zeros((series.steps, 0))
+        tensors = (prior or JumpMarkovPrior()).tensors(m, n, p, typical, y)
+        series.check(p, [f"{name}_{kind}" for kind in (*_VARIABLES, *_DIMS)])
+
+        time, variables = series.open(), _Variables(series)
+        gains, covs = variables.add_systems(m, n, p, k, tensors)
+        chain_prior = sticky if isinstance(sticky, StickyDP) else tensors.concentration
+        regime = variables.add_chain(m, chain_prior, time)
+        states = tuple(f"x[{i}]" for i in range(n))
+        layout = Layout(
+            Structure(p + n, (0, p + n), (0, p), m),
+            series.is_vector,
+            (Exogenous(INPUTS, k, columns),) if k else (),
+            (),
+            (),
+            (Component("system", 0, n),),
+            states,
+            states,
+            series.index,
+            series.columns,
+            switching=((0,), ()),
+            black_box=True,
+        )
+        parameters = _parameters(gains, covs, regime, given and given.tensor, tensors, p)
+        variable = series.close(JumpMarkovRV.of(layout).variable(*parameters))
+        if y is not None:
+            data = series.model.rvs_to_values[variable]
+            variables.add("logp", pm.logp(variable, data, warn_rvs=False), random=False)
+        return variable

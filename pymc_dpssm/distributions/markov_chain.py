@@ -1,0 +1,140 @@
+"""`MarkovChain`: a path of regimes."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_dpssm._compat import register_logp, register_support_point
+from pymc_dpssm.distributions.kernel_rv import KernelRV
+from pymc_dpssm.distributions.mixtures import (
+    checked,
+    label_dtype,
+    or_impossible,
+    slot_counts,
+    times_log,
+)
+from pymc_dpssm.distributions.series import Series
+from pymc_dpssm.kernels.chain import draw_regimes, new_chain
+from pymc_dpssm.specs.parameters import Array, Like, Tensor, whole_number
+from pymc_dpssm.specs.transitions import SUM_TOLERANCE, read_initial, read_steps
+
+
+class MarkovChainRV(KernelRV):
+    name, title, signature = "markov_chain", "MarkovChain", "(),(m,m),(m)->(t)"
+    __props__ = (*KernelRV.__props__, "regimes", "start")
+    regimes: int
+    start: int
+
+    @classmethod
+    def of(cls, regimes: int, start: int = 0) -> "MarkovChainRV":
+        return cls(regimes=regimes, start=start, dtype=label_dtype(regimes))
+
+    def support_shape(self, *params: Any) -> tuple[Any, ...]:
+        return (params[0].ravel()[0] if params[0].ndim else params[0],)
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        length, steps, initial = params
+        return draw_regimes(
+            new_chain(steps, initial, (), ()).log_steps, -1, rng.random(int(length))
+        )
+
+
+@register_support_point(MarkovChainRV)
+def _start(op: MarkovChainRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+    return pt.full(op.support_shape(*params), op.start)
+
+
+@register_logp(MarkovChainRV)
+def _logp(op: MarkovChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    path, (steps, initial), m = values[0].astype("int64"), inputs[-2:], op.regimes
+    if path.ndim != 1 or steps.ndim != 2:
+        raise NotImplementedError("MarkovChain has a logp for one path, not for a batch of them.")
+    logp = (
+        times_log(slot_counts(path[:1], m), initial).sum()
+        + times_log(slot_counts(path[:-1] * m + path[1:], m * m), steps.ravel()).sum()
+    )
+    logp = or_impossible(logp, pt.all((path >= 0) & (path < m)))
+    valid = pt.all(steps >= 0) & pt.all(abs(steps.sum(axis=1) - 1) <= SUM_TOLERANCE)
+    valid &= pt.all(initial >= 0) & (abs(initial.sum() - 1) <= SUM_TOLERANCE)
+    return checked(logp, valid, "the rows of P, and initial, are probabilities")
+
+
+def check_regimes(values: Array, count: int, argument: str) -> None:
+    wrong = ~np.isin(values, np.arange(count))
+    if wrong.any():
+        raise ValueError(
+            f"`{argument}` must hold regimes from 0 to {count - 1}, but has "
+            f"{values[wrong].flat[0]:g} at position {np.argmax(wrong)}."
+        )
+
+
+class MarkovChain:
+    """A path of regimes 0, ..., m - 1, to switch a `SwitchingStateSpace`.
+
+    `pm.sample()` gives it to `BlockedTrajectoryStep`.
+
+    Parameters
+    ----------
+    name : str
+    P : tensor_like
+        (m, m). `P[i, j]` is the probability of going from regime i to regime j: rows sum to one.
+    initial : tensor_like, optional
+        (m,), the law of the regime at the first observation. The default is the stationary law,
+        or the uniform one if some regime cannot be reached from another.
+    steps : int, optional
+        T, if neither `dims` nor `observed` gives it.
+    dims : str, optional
+        The name of the time dimension, by default `{name}_time`.
+    observed : array_like, optional
+        (T,), a known path.
+
+    Returns
+    -------
+    TensorVariable
+        (T,), of the smallest integer type that holds m regimes.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     P = pm.Dirichlet("P", [[8, 1], [1, 8]])
+    ...     regime = dp.MarkovChain("regime", P, steps=100)
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        P: Like,
+        initial: Like = None,
+        steps: int | None = None,
+        dims: str | None = None,
+        observed: Any = None,
+    ) -> Tensor:
+        series, matrix = Series(name, observed, steps, dims), read_steps(P)
+        first, count = read_initial(initial, matrix), matrix.shape[0]
+        series.check(1, [])
+        if not series.is_vector:
+            raise ValueError("A MarkovChain is one path: `observed` and `dims` must have one axis.")
+        if series.data is not None:
+            check_regimes(series.data.values, count, "observed")
+        lasting = first.typical * matrix.typical.diagonal()
+        op = MarkovChainRV.of(count, int(np.argmax(lasting)))
+        variable = op.variable(series.open().length, matrix.tensor, first.tensor)
+        if lasting.any() or series.data is not None:
+            return series.close(variable)
+        # No constant path is possible, so a chain must start from another.
+        rng = np.random.default_rng(0)
+        return series.close(variable, op.draw(rng, series.steps, matrix.typical, first.typical))
+
+    @staticmethod
+    def dist(P: Like, initial: Like = None, *, steps: int) -> Tensor:
+        """The same variable outside any model, for `pm.draw` and `pm.logp`.
+
+        Examples
+        --------
+        >>> pm.draw(dp.MarkovChain.dist([[0, 1], [1, 0]], [1, 0], steps=4)).tolist()
+        [0, 1, 0, 1]
+        """
+        matrix, length = read_steps(P), np.int64(whole_number(steps, "steps"))
+        first = read_initial(initial, matrix)
+        return MarkovChainRV.of(matrix.shape[0]).variable(length, matrix.tensor, first.tensor)

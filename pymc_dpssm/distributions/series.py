@@ -1,0 +1,139 @@
+"""A series' place in a PyMC model: its name, dimensions, coordinates and data."""
+
+import types
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.printing import str_for_dist
+
+from pymc_dpssm.distributions.sources import Timeline
+from pymc_dpssm.specs.data import Observed, read_observed
+from pymc_dpssm.specs.parameters import Tensor, checked_name, typical_value, whole_number
+from pymc_dpssm.specs.time_index import as_index, check_even, storable
+
+
+def _count_steps(
+    steps: Any, data: Observed | None, dim_length: int | None, dim: str, implied: dict[str, int]
+) -> int:
+    lengths = implied | {
+        "`observed`": None if data is None else len(data.values),
+        "`steps`": None if steps is None else whole_number(steps, "steps"),
+        f"`dims` ({dim!r})": dim_length,
+    }
+    given = {argument: length for argument, length in lengths.items() if length is not None}
+    if not given:
+        raise ValueError("The number of times is unknown: give `observed`, `steps` or `dims`.")
+    if len(set(given.values())) > 1:
+        found = " and ".join(f"{argument} has {length}" for argument, length in given.items())
+        raise ValueError(f"The number of times must agree, but {found}.")
+    return next(iter(given.values()))
+
+
+def _dim_length(model: pm.Model, dim: str) -> int | None:
+    return int(typical_value(model.dim_lengths[dim])) if dim in model.dim_lengths else None
+
+
+def _read_dims(model: pm.Model, name: str, dims: Any, data: Observed | None) -> tuple[str, ...]:
+    if dims is None and data is not None and data.tensor is not None:
+        dims = model.named_vars_to_dims.get(data.tensor.name)
+        dims = dims if dims and None not in dims else None
+    if dims is None:
+        return (model.name_for(f"{name}_time"),)
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(dims) not in (1, 2) or not all(isinstance(dim, str) for dim in dims):
+        raise ValueError(f"`dims` must name the time, or the time and the series, got {dims!r}.")
+    if data is not None and data.is_vector and len(dims) == 2:
+        raise ValueError(f"`dims` has two names, {dims!r}, but `observed` has one axis.")
+    return dims
+
+
+def _printable(variable: Tensor) -> Tensor:
+    variable.str_repr = types.MethodType(str_for_dist, variable)
+    variable._repr_latex_ = types.MethodType(partial(str_for_dist, formatting="latex"), variable)
+    return variable
+
+
+class Series:
+    """Call `check`, then `open`, `register` and `close`. Only the last three touch the model.
+
+    `implied` holds the lengths that other arguments give the series.
+    """
+
+    def __init__(
+        self, name: str, observed: Any, steps: Any, dims: Any, implied: dict[str, int] | None = None
+    ) -> None:
+        self.model = model = pm.modelcontext(None)
+        self.name, self.prefix = checked_name(name), model.name_for("x")[:-1]
+        self.data = data = None if observed is None else read_observed(observed)
+        self.dims = dims = _read_dims(model, name, dims, data)
+        self.steps = _count_steps(steps, data, _dim_length(model, dims[0]), dims[0], implied or {})
+        self.index = index = None if data is None else data.index
+        self.columns = None if data is None else data.columns
+        if model.coords.get(dims[0]) is not None and (
+            index is None or index.equals(pd.RangeIndex(self.steps))
+        ):
+            self.index = None
+            check_even(as_index(list(model.coords[dims[0]])), "dims")
+
+    def check(self, width: int, other_names: Sequence[str]) -> None:
+        """Check the number of observed series, and the names of the variables to come."""
+        model, data = self.model, self.data
+        for own, count in Counter([self.name, *other_names]).items():
+            full = model.name_for(own)
+            if count > 1 or full in model.named_vars or full in model.coords:
+                raise ValueError(
+                    f"The `name` {own!r} is needed twice in this model. Each series, chain and "
+                    "mixture needs its own name, and a mixture can serve in one place only."
+                )
+        self.width = width
+        self.is_vector = width == len(self.dims) == 1 and (data is None or data.is_vector)
+        if not self.is_vector:
+            self.dims = (*self.dims, model.name_for(f"{self.name}_series"))[:2]
+            if (length := _dim_length(model, self.dims[1])) not in (None, width):
+                raise ValueError(
+                    f"`dims` gives {self.dims[1]!r} the length {length}, but there are {width} "
+                    "series."
+                )
+
+    def open(self) -> Timeline:
+        model, data, dims, steps = self.model, self.data, self.dims, self.steps
+        length = pt.constant(steps, dtype="int64")
+        if data is not None and data.tensor is not None:
+            length = model.dim_lengths.get(dims[0], data.tensor.shape[0])
+            if dims[0] not in model.coords:
+                model.add_coord(dims[0], length=length)
+            elif dims[0] not in model.named_vars_to_dims.get(data.tensor.name, ()):
+                length = data.tensor.shape[0]
+        elif dims[0] not in model.coords:
+            model.add_coord(dims[0], range(steps) if self.index is None else storable(self.index))
+        elif data is None:
+            length = model.dim_lengths[dims[0]]
+        if len(dims) == 2 and dims[1] not in model.coords:
+            labels = range(self.width) if self.columns is None else storable(self.columns)
+            model.add_coord(dims[1], labels)
+        return Timeline(steps, length, dims[0])
+
+    def register(self, variable: Tensor, name: str, dims: tuple[str, ...], random: bool) -> Tensor:
+        model = self.model
+        dims = tuple(dim if dim == self.dims[0] else model.name_for(dim) for dim in dims)
+        for dim, length in zip(dims, variable.type.shape, strict=True):
+            if dim not in model.coords:
+                model.add_coord(dim, range(length))
+        if not random:
+            return pm.Deterministic(name, variable, model=model, dims=dims or None)
+        return _printable(model.register_rv(variable, name, dims=dims or None))
+
+    def close(self, variable: Tensor, initval: Any = None) -> Tensor:
+        data = self.data
+        value = None if data is None else data.tensor
+        if data is not None and value is None:
+            # Given an array, PyMC would turn each NaN into a free variable.
+            values = data.values[:, 0] if data.is_vector else data.values
+            value = pt.constant(values.astype(variable.dtype), dtype=variable.dtype)
+        options = {"observed": value, "dims": self.dims, "initval": initval}
+        return _printable(self.model.register_rv(variable, self.name, **options))

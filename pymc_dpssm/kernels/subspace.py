@@ -1,0 +1,52 @@
+"""Least-squares guesses about a plant, from its outputs (T, p) and inputs (T, k) alone."""
+
+import numpy as np
+
+from pymc_dpssm.kernels.jit import Array
+
+
+def _filled(y: Array) -> Array:
+    times, filled = np.arange(len(y)), np.zeros(y.shape)
+    for own, column in zip(filled.T, y.T, strict=True):
+        if (seen := ~np.isnan(column)).any():
+            own[:] = np.interp(times, times[seen], column[seen])
+    return filled
+
+
+def _unit_columns(values: Array) -> Array:
+    sizes = np.sqrt((values**2).mean(axis=0))
+    return values / np.where(sizes > 0, sizes, 1)
+
+
+def _shifted(values: Array, offsets: range) -> Array:
+    """The rows at each offset side by side, with the first and the last row repeated."""
+    rows = np.clip(np.add.outer(np.arange(len(values)), offsets), 0, len(values) - 1)
+    return values[rows].reshape(len(values), -1)
+
+
+def _residuals(targets: Array, regressors: Array) -> Array:
+    return targets - regressors @ np.linalg.lstsq(regressors, targets, rcond=1e-10)[0]
+
+
+def past(y: Array, inputs: Array, lags: int) -> Array:
+    """The earlier outputs and inputs at each time, in units of their sizes."""
+    return _shifted(_unit_columns(np.hstack([_filled(y), inputs])), range(-1, -lags - 1, -1))
+
+
+def unexplained_variances(y: Array, inputs: Array, order: int) -> Array:
+    """Per output, the mean squared error of one linear prediction from the past and the inputs."""
+    regressors = np.hstack([past(y, inputs, order), _unit_columns(inputs)])
+    if len(y) < 3 * regressors.shape[1]:  # so few points would be fitted too well
+        regressors = regressors[:, :0]
+    return (_residuals(_filled(y), regressors) ** 2).mean(axis=0)
+
+
+def predictive_states(y: Array, inputs: Array, order: int, lags: int) -> Array:
+    """The combinations (T, order) of the past that best predict the future, of unit size."""
+    before, coming = past(y, inputs, lags), _shifted(_unit_columns(inputs), range(lags))
+    future = _residuals(_shifted(_unit_columns(_filled(y)), range(lags)), coming)
+    weights = np.linalg.lstsq(_residuals(before, coming), future, rcond=1e-10)[0]
+    directions = np.linalg.svd(before @ weights, full_matrices=False)[0][:, :order]
+    # A singular vector's sign is arbitrary, and rounding must not choose it.
+    directions *= np.sign(directions.T @ np.sin(np.arange(1, len(y) + 1)))
+    return np.pad(directions, ((0, 0), (0, order - directions.shape[1]))) * np.sqrt(len(y))

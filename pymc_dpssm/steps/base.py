@@ -1,0 +1,82 @@
+"""What the step methods share."""
+
+import multiprocessing
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pytensor.graph.traversal import ancestors
+
+from pymc_dpssm._compat import ChainStep, narrow_convergence_checks, trace_group
+from pymc_dpssm.distributions.binding import state_spaces
+from pymc_dpssm.distributions.kernel_rv import is_auxiliary
+from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
+from pymc_dpssm.specs.parameters import Tensor
+
+
+@dataclass_state
+class ChainState(StepMethodState):
+    tune: bool
+    starting: bool
+    warned: bool
+
+
+class KernelStep(ChainStep):
+    """`starting` is true at a chain's first step."""
+
+    _state_class = ChainState
+
+    def __init__(self) -> None:
+        self.tune, self.starting, self.warned = True, False, False
+        narrow_convergence_checks(_label_free_variables)
+
+    def start_chain(self) -> None:
+        self.tune, self.starting, self.warned = True, True, False
+
+    def warn_once(self, messages: list[str]) -> SamplerWarning | None:
+        """Warn once per chain. A worker process hands the text to PyMC, which logs it."""
+        if self.tune or self.warned or not messages:
+            return None
+        self.warned = True
+        if multiprocessing.parent_process() is not None:
+            return SamplerWarning(WarningType.BAD_PARAMS, " ".join(messages), "warn")
+        warnings.warn(" ".join(messages), ClusterLimitWarning, stacklevel=2)
+        return None
+
+
+def register_step(step: type[KernelStep]) -> None:
+    if step not in STEP_METHODS:
+        STEP_METHODS.append(step)
+
+
+def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
+    """What PyMC should check after sampling: counts and likelihoods in place of labels and slots.
+
+    An R-hat per label would raise false alarms, and take longer than the sampling did.
+    """
+    chosen = [rv for rv in model.free_RVs if not is_auxiliary(rv)]
+    posterior: Any = trace_group(idata, "posterior") or {}
+    for space in state_spaces(model):
+        layout = space.owner.op.layout
+        names = [f"{site.name}_n_clusters" for site in layout.mixtures]
+        names += [f"{space.name}_{kind}" for kind in ("logp", "n_regimes") if layout.black_box]
+        chosen += [model[n] for n in names if n in posterior and np.ptp(posterior[n].values)]
+    return chosen
+
+
+def other_dependent(model: pm.Model, owners: dict[str, Tensor]) -> tuple[str, str] | None:
+    """A term of the logp that uses a named variable but belongs to another series, and that name.
+
+    A step knows its variables' priors and their series' likelihood, and no other term.
+    """
+    for term in model.basic_RVs + model.potentials:
+        inputs = term.owner.inputs if term in model.basic_RVs else [term]
+        for used in ancestors(inputs, blockers=model.basic_RVs):
+            if used.name in owners and owners[used.name] is not owners.get(term.name, term):
+                return term.name, used.name
+    return None

@@ -1,0 +1,145 @@
+"""The step method for a path of regimes."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.step_methods.compound import Competence
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_dpssm.distributions.binding import Binder, chain_of, state_spaces
+from pymc_dpssm.distributions.evaluator import Evaluator
+from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
+from pymc_dpssm.distributions.markov_chain import MarkovChainRV
+from pymc_dpssm.kernels.trajectory import update_regimes
+from pymc_dpssm.specs.parameters import Tensor, whole_number
+from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.start import Starter
+
+_FOLLOW_THE_REGIME = ("state_labels", "obs_labels", "regime")
+
+
+class BlockedTrajectoryStep(KernelStep):
+    """Draws a `MarkovChain`'s whole path at once, with the states integrated out.
+
+    `pm.sample()` picks it by itself; pass options as
+    `pm.sample(blocked_trajectory={"components": 10})`. The draw leaves the exact posterior
+    invariant for any number of components, and costs O(T * components * regimes). The first tuning
+    step of a chain scatters its start.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The chains to sample; by default all.
+    components : int, default 5
+        How many regime histories the forward filter keeps, at least 2. More mix better where a
+        regime shows only several steps later.
+    sweeps : int, default 1
+        Paths drawn per draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    The sampler statistic `regime_change` is the share of times whose regime changed in a draw.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample(step=dp.BlockedTrajectoryStep(components=10))
+    """
+
+    name = "blocked_trajectory"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "regime_change": (np.float64, []),
+        TRACE_FORMAT_STAT: (np.int8, []),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        components: int = 5,
+        sweeps: int = 1,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__()
+        self.components = whole_number(components, "components", 2)
+        self.sweeps = whole_number(sweeps, "sweeps")
+        model, options = pm.modelcontext(model), compile_kwargs or {}
+        chains = _chains_to_sample(model, vars)
+        self.vars = [model.rvs_to_values[chain] for chain in chains]
+        self._binders: dict[str, Binder] = {}
+        self._priors: list[tuple[Tensor, Evaluator]] = []
+        for chain in chains:
+            space = next((own for own in state_spaces(model) if chain_of(own) is chain), None)
+            if space is None:
+                self._priors.append((chain, Evaluator(model, chain.owner.inputs[2:], options)))
+            else:
+                self._binders[chain.name] = Binder(model, space, options)
+            _check_uses(model, chain, space, self._binders.get(chain.name))
+        self._starter = Starter(model, list(self._binders.values()), 1, options)
+        # Load the kernels once here, so that forked chains do not each compile them.
+        self.rng = np.random.default_rng(0)
+        self.step(model.initial_point() if initial_point is None else initial_point)
+        self.rng = get_random_generator(rng)
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool = False) -> Competence:
+        ours = var.owner is not None and isinstance(var.owner.op, MarkovChainRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        for reader in (*self._binders.values(), *(prior for _, prior in self._priors)):
+            reader.refresh()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        scatter, self.starting = self.starting and self.tune, False
+        new = dict(self._starter.jitter(point, self.rng) if scatter else point)
+        for name, binder in self._binders.items():
+            model, y, _, _, chain = binder(new)
+            # A constant path is only a placeholder, while any other came from `initvals`.
+            conditional = not scatter or bool(np.ptp(model.regime))
+            for _ in range(self.sweeps if model.regimes > 1 else 0):
+                update_regimes(model, y, chain, self.components, self.rng, conditional)
+            new[name] = model.regime.astype(point[name].dtype)
+        for variable, prior in self._priors:
+            path = variable.owner.op.draw(self.rng, *prior(new))
+            new[variable.name] = path.astype(variable.dtype)
+        change = np.mean([np.mean(new[var.name] != point[var.name]) for var in self.vars])
+        return new, [{"regime_change": change, TRACE_FORMAT_STAT: TRACE_FORMAT}]
+
+
+def _chains_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
+    chains = {rv.name: rv for rv in model.free_RVs if isinstance(rv.owner.op, MarkovChainRV)}
+    names = list(chains)
+    if variables is not None:
+        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
+    if not names or set(names) - set(chains):
+        raise ValueError(
+            f"`vars` must be MarkovChains, got {sorted(set(names) - set(chains)) or 'none'}."
+        )
+    return [chains[name] for name in names]
+
+
+def _check_uses(model: pm.Model, chain: Tensor, space: Tensor, binder: Binder | None) -> None:
+    user = (other_dependent(model, {chain.name: chain if space is None else space}) or [None])[0]
+    for field, names in binder.parameter_inputs._asdict().items() if binder else ():
+        if chain.name in names and field not in _FOLLOW_THE_REGIME:
+            user = f"the {field} of {space.name}"
+    if user is not None:
+        raise ValueError(
+            f"{user!r} depends on {chain.name!r}, but a MarkovChain may enter only Deterministics "
+            "and the `regime` of one SwitchingStateSpace. Give that one system or noise per "
+            "regime, and make series that share a chain its columns."
+        )
+
+
+register_step(BlockedTrajectoryStep)

@@ -1,0 +1,259 @@
+"""The step method for the matrices of a `JumpMarkovSystem`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_dpssm.distributions.binding import state_spaces, value_of
+from pymc_dpssm.distributions.black_box_rvs import BlackBoxRV
+from pymc_dpssm.distributions.evaluator import Evaluator
+from pymc_dpssm.distributions.state_space_rv import parameters_of
+from pymc_dpssm.kernels.black_box import (
+    Plant,
+    SystemPrior,
+    Systems,
+    draw_rows,
+    draw_systems,
+    system_prior,
+)
+from pymc_dpssm.kernels.black_box_moves import Walker
+from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
+from pymc_dpssm.specs.parameters import Array, Tensor, whole_number
+from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.identification import Guess, best_count, best_guess, redraw_regimes
+
+_FIRST_SIZE, _ADAPTATION = 0.2, 0.15
+_TARGETS = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
+_LARGEST = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
+_NOISE_MOVES = 6  # per draw, at most
+_MOST_GAINS = 300  # beyond which the Langevin move would cost more than all the rest
+
+
+class _BlackBox:
+    """Reads and writes one `JumpMarkovSystem` in a sampler's point."""
+
+    def __init__(self, model: pm.Model, space: Tensor, compile_kwargs: dict[str, Any]) -> None:
+        self.name, self.sticky = space.name, None
+        self.variables = [f"{space.name}_{kind}" for kind in ("Gamma", "Pi", "P")]
+        if (weights := model.named_vars.get(f"{space.name}_weights")) is not None:
+            self.sticky = getattr(weights.owner and weights.owner.op, "sticky", None)
+            self.variables.append(weights.name)
+        own = [*self.variables, f"{space.name}_regime"]
+        if fixed := [name for name in own if model.named_vars.get(name) not in model.free_RVs]:
+            raise ValueError(
+                f"{fixed[0]!r} must stay a free variable for its system to be sampled."
+            )
+        if found := other_dependent(model, dict.fromkeys(own, space)):
+            raise ValueError(
+                f"{found[0]!r} depends on {found[1]!r}, but the variables of a JumpMarkovSystem "
+                "may enter only Deterministics."
+            )
+        gains, covs, steps = (model[name].owner.inputs for name in self.variables[:3])
+        given = parameters_of(space)
+        outputs = [value_of(model, space), given.inputs, given.initial_mean, given.initial_cov]
+        outputs += [*gains[-2:], covs[-1], covs[-2], *([] if self.sticky else steps[-1:])]
+        self.evaluate = Evaluator(model, outputs, compile_kwargs)
+
+    def read(self, point: PointType) -> tuple[Plant, SystemPrior, Array | None]:
+        """The data, the prior of a system, and the Dirichlet prior of P unless it is sticky."""
+        y, inputs, mean, cov, *prior = (np.array(value, float) for value in self.evaluate(point))
+        y = np.ascontiguousarray(y.reshape(len(y), -1))
+        p, k = y.shape[1], prior[0].shape[1] - len(mean) + y.shape[1]
+        plant = Plant(y, inputs if k else np.zeros((len(y), 0)), mean[p:], cov[p:, p:])
+        return plant, system_prior(*prior[:4]), None if self.sticky else prior[4]
+
+    def guess(self, point: PointType) -> Guess:
+        gains, covs = (np.array(point[name], float) for name in self.variables[:2])
+        return Guess(Systems(gains, covs), point[f"{self.name}_regime"])
+
+
+@dataclass_state
+class _State(ChainState):
+    sizes: dict[str, float]
+
+
+class JumpMarkovStep(KernelStep):
+    """Samples the matrices of a `JumpMarkovSystem` given its regimes.
+
+    `pm.sample()` picks it by itself; pass options as `pm.sample(jump_markov={"starts": 32})`. A
+    draw makes Metropolis-Hastings moves with the states integrated out, and then the conjugate
+    Gibbs update. All leave the exact posterior invariant.
+
+    The first tuning step of a chain searches the data for a start, unless `initvals` has placed
+    `{name}_Gamma`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Variables of the systems to sample; by default all. One brings in the rest of its system.
+    starts : int, default 8
+        How many starts compete in that search.
+    marginal_moves : bool, default True
+        False leaves only the Gibbs update, which is cheaper but can mix far more slowly.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    Sampler statistics: the acceptance rates `gains_accept`, `noise_accept`, `basis_accept` and
+    `trade_accept`, which are NaN when nothing was proposed, and `regime_limit_reached`.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample(step=dp.JumpMarkovStep(starts=32))
+    """
+
+    name = "jump_markov"
+    _state_class = _State
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **{f"{move}_accept": (np.float64, []) for move in _TARGETS},
+        "regime_limit_reached": (bool, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        starts: int = 8,
+        marginal_moves: bool = True,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__()
+        self.starts, self.marginal_moves = whole_number(starts, "starts"), marginal_moves
+        model = pm.modelcontext(model)
+        spaces = _spaces_to_sample(model, vars)
+        self._boxes = [_BlackBox(model, space, compile_kwargs or {}) for space in spaces]
+        self.vars = [model.rvs_to_values[model[n]] for box in self._boxes for n in box.variables]
+        self.sizes: dict[str, float] = {}
+        # Load the kernels once here, so that forked chains do not each compile them.
+        self.rng = np.random.default_rng(0)
+        self.step(model.initial_point() if initial_point is None else initial_point)
+        self.rng, self.sizes = get_random_generator(rng), {}
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool = False) -> Competence:
+        ours = var.owner is not None and isinstance(var.owner.op, BlackBoxRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self.sizes = {}
+        for box in self._boxes:
+            box.evaluate.refresh()
+
+    def _start(self, box: _BlackBox, point: PointType, plant: Plant, prior: SystemPrior) -> Guess:
+        guess = box.guess(point)
+        m, _, w = guess.systems.gains.shape
+        centre = np.linalg.solve(prior.rows[:w, :w], prior.rows[:w, w:]).T
+        if not np.allclose(guess.systems.gains, centre, atol=1e-12 * np.abs(centre).max()):
+            if not np.ptp(guess.regime):
+                redraw_regimes(plant, guess, point[box.variables[2]], self.rng)
+            return guess
+        found = (best_count if box.sticky else best_guess)(plant, prior, m, self.starts, self.rng)
+        if found.score == -np.inf:
+            return guess
+        for own, best in zip(guess.systems, found.systems, strict=True):
+            own[: len(best)] = best
+        return Guess(guess.systems, found.regime)
+
+    def _move(
+        self, key: str, kind: str, move: Callable[..., bool], tally: dict[str, list[bool]]
+    ) -> None:
+        size = self.sizes.get(key, _FIRST_SIZE)
+        # Sizes vary, since the best one differs from place to place.
+        tally[kind].append(accepted := move(size * self.rng.uniform(0.3, 1.7), self.rng))
+        if self.tune:
+            size *= np.exp(_ADAPTATION * (accepted - _TARGETS[kind]))
+            self.sizes[key] = min(size, _LARGEST[kind])
+
+    def _walk(self, name: str, walker: Walker, used: Array, tally: dict[str, list[bool]]) -> None:
+        m, d, _ = walker.systems.gains.shape
+        if walker.systems.gains.size <= _MOST_GAINS:
+            self._move(f"{name} gains", "gains", walker.move_gains, tally)
+        entries = [
+            (k, i, j) for k in range(m) for j, i in combinations_with_replacement(range(d), 2)
+        ]
+        for k, i, j in self.rng.permutation(entries)[:_NOISE_MOVES].tolist():
+            bend = partial(walker.bend_noise, k, i, j)
+            self._move(f"{name} noise {used[k]} {i} {j}", "noise", bend, tally)
+        for _ in range(2):
+            self._move(f"{name} basis", "basis", walker.change_basis, tally)
+            self._move(f"{name} trade", "trade", walker.trade_variance, tally)
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        point, full, rng = dict(point), [], self.rng
+        tally: dict[str, list[bool]] = {kind: [] for kind in _TARGETS}
+        for box in self._boxes:
+            plant, prior, concentration = box.read(point)
+            starting = self.starting and self.tune
+            guess = self._start(box, point, plant, prior) if starting else box.guess(point)
+            (gains, covs), regime = guess.systems, guess.regime
+            m, d, _ = gains.shape
+            # Unused regimes are integrated out here, and drawn afresh by the Gibbs update.
+            used, packed = np.unique(regime, return_inverse=True)
+            walker = Walker(plant, prior, Systems(gains[used], covs[used]), packed)
+            if walker.log_density > -np.inf:
+                if self.marginal_moves:
+                    self._walk(box.name, walker, used, tally)
+                rows = draw_rows(plant, walker.model, rng)
+                gains, covs = draw_systems(prior, rows, regime, m, d, rng)
+            new = [gains, covs]
+            if box.sticky:
+                weights = update_weights(box.sticky, point[box.variables[3]], regime, rng)
+                new += [
+                    draw_steps(sticky_concentration(box.sticky, weights, m), regime, rng),
+                    weights,
+                ]
+                full += [_limit_message(box.name, m)] * (len(used) == m)
+            else:
+                new.append(draw_steps(concentration, regime, rng))
+            point.update(zip(box.variables, new, strict=True))
+            point[f"{box.name}_regime"] = regime.astype(point[f"{box.name}_regime"].dtype)
+        self.starting = False
+        stats = {f"{kind}_accept": np.mean(own or np.nan) for kind, own in tally.items()}
+        return point, [
+            stats | {"regime_limit_reached": bool(full), "warning": self.warn_once(full)}
+        ]
+
+
+def _limit_message(name: str, slots: int) -> str:
+    return (
+        f"The system {name!r} reached max_regimes={slots}, so its number of regimes is cut off "
+        "there. Raise `max_regimes`."
+    )
+
+
+def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
+    owners = {
+        f"{space.name}_{kind}": space
+        for space in state_spaces(model)
+        if space.owner.op.layout.black_box
+        for kind in ("Gamma", "Pi", "P", "weights")
+    }
+    names = list(owners)
+    if variables is not None:
+        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
+    if not names or set(names) - set(owners):
+        raise ValueError(
+            "`vars` must be the Gamma, Pi, P or weights of a JumpMarkovSystem, got "
+            f"{sorted(set(names) - set(owners)) or 'none'}."
+        )
+    return list(dict.fromkeys(owners[name] for name in names))
+
+
+register_step(JumpMarkovStep)
