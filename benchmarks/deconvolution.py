@@ -1,7 +1,5 @@
 """Table I of Caron et al. (2008): blind deconvolution, with the filter started at zero.
 
-M1, and the two variants that mixed poorly in the paper, search from zero. The others only compare
-noise laws, so they start from the true filter.
 Name variants to run only those: `python -m benchmarks.deconvolution M4 M8`.
 """
 
@@ -47,16 +45,15 @@ def impulse_law(variant):
     return dp.DPMixture("v", alpha, base, p_active=pm.Beta("rate", 1, 1))
 
 
-def error(variant, seed, start=None):
+def error(variant, seed, chains=1):
     """The root mean squared error of the impulses."""
     impulses, y = simulate(seed)
-    options = {} if start is None else {"initvals": {"h": start}, "dpm_cluster": {"starts": 1}}
     with pm.Model():
         variance = pm.InverseGamma("variance", 2, 0.1) if variant == "M8" else 0.1
         h = pm.Normal("h", 0, (100 * variance) ** 0.5, shape=3)
         system = dp.Convolution(pm.math.concatenate([[1.0], h]), impulse_law(variant))
         dp.StateSpace("y", system, dp.Gaussian(cov=variance), observed=pm.Data("data", y))
-        idata = pm.sample(200, tune=100, chains=1, random_seed=seed, quiet=True, **options)
+        idata = pm.sample(200, tune=100, chains=chains, random_seed=seed, quiet=True)
         estimate = dp.smooth(idata, "y").state_noise_mean[:, 0]
     return float(np.sqrt(((estimate - impulses) ** 2).mean()))
 
@@ -64,8 +61,7 @@ def error(variant, seed, start=None):
 if __name__ == "__main__":
     header("Blind deconvolution: root mean squared error over 20 sets")
     for variant in sys.argv[1:] or PAPER:
-        start = None if variant in ("M1", "M4", "M8") else np.array(TAPS[1:])
-        errors = [error(variant, seed, start) for seed in range(20)]
+        errors = [error(variant, seed) for seed in range(20)]
         mean, sd, meaning = PAPER[variant]
         print(
             f"{variant} ({meaning}): mean {np.mean(errors):.3f}, sd {np.std(errors, ddof=1):.3f}, "

@@ -8,6 +8,7 @@ import xarray as xr
 from pytensor.compile.mode import Mode
 
 import pymc_dpssm as dp
+from benchmarks import plants
 
 matplotlib.use("Agg")
 PLAIN = Mode("py", "fast_compile")
@@ -60,3 +61,11 @@ def as_idata(posterior):
 def fitted():
     model = jump_model(shifted_series())
     return model, sample(model)
+
+
+@pytest.fixture(scope="session")
+def identified():
+    u, y, regime = plants.run(plants.example_1(), 300, 0)
+    with pm.Model() as model:
+        dp.JumpMarkovSystem("plant", 2, 1, u, y[:, 0])
+    return model, sample(model, 60, tune=40), regime

@@ -55,6 +55,18 @@ def test_pulses_and_minor_changes_among_many_are_not_listed():
     assert table["level_change"].tolist() == [2, -2, 0.4, 2]
 
 
+def test_a_vague_change_does_not_borrow_the_size_of_a_sharp_one():
+    labels, shocks, draws = np.zeros((100, 400), int), np.zeros((400, 2)), np.arange(100)
+    sizes = {40: 3, 100: -3, 160: 3, 220: -3, 300: 3}
+    labels[:, list(sizes)], shocks[list(sizes), 0] = 1, list(sizes.values())
+    labels[draws, 275 + draws % 18] = 1
+    table = tabulate(labels, 0.5)
+    table.loc[4, "latest"] = 310
+    assert len(table) == 6
+    assert measure_and_prune(table, shocks, spread=1)["position"].tolist() == list(sizes)
+    assert measure_and_prune(table, shocks, spread=1, wandering=4).empty
+
+
 @pytest.mark.parametrize("period", [7, 12, 23.4])
 def test_a_season_is_found_beside_a_trend_a_shift_and_gaps(period):
     rng, t = np.random.default_rng(0), np.arange(400)

@@ -114,6 +114,18 @@ CONFOUNDED = {
     "level and bias": (True, lambda: (dp.Level(UNIT), dp.Gaussian(1, mean=pm.Normal("bias")))),
     "slope and drift": (True, lambda: (dp.Trend([mixture(), None]), UNIT)),
     "level and AR shocks": (True, lambda: (dp.Level() + dp.Autoregressive(0.5, mixture()), UNIT)),
+    "drift and a trend": (True, lambda: (dp.Level(mixture()) + dp.Trend(), UNIT)),
+    "level and free means": (
+        True,
+        lambda: (
+            dp.Level(UNIT),
+            dp.GaussianMixture("e", [0.5, 0.5], pm.Normal("m", shape=2), [1, 2]),
+        ),
+    ),
+    "one fixed mean": (
+        False,
+        lambda: (dp.Level(UNIT), dp.GaussianMixture("e", [0.5, 0.5], [0, pm.Normal("m")], [1, 2])),
+    ),
     "centred clusters": (False, lambda: (dp.Level(UNIT), mixture(base=CENTRED))),
     "known start": (False, lambda: (dp.Level(UNIT, 0, 0), mixture())),
     "stable system": (False, lambda: (dp.Autoregressive(0.5, UNIT) + dp.Regression(X), mixture())),

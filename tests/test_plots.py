@@ -51,6 +51,18 @@ def test_mixture_plots(idata):
     assert_allclose(shown, ((labels == labels.swapaxes(1, 2)) & (labels >= 0)).mean(axis=0))
 
 
+def test_regime_plots(identified):
+    model, idata, _ = identified
+    top, bottom = dp.plot_regimes(idata, "plant", model=model)
+    shares = dp.regime_probability(idata, "plant", model=model)
+    assert len(top.lines[1].get_xdata()) == (shares[:, 0] >= 0.5).sum()
+    assert len(bottom.collections) == 2
+    gain = dp.frequency_response(idata, "plant", model=model).magnitude_band.sel(bound="median")
+    line = dp.plot_bode(idata, "plant", model=model)[0].lines[1]
+    assert_allclose(line.get_ydata(), 20 * np.log10(gain[1]))
+    plt.close("all")
+
+
 def test_diagnostics_ignore_the_numbering_of_clusters(fitted):
     model, idata = fitted
     posterior = idata.posterior.copy(deep=True)
@@ -67,9 +79,10 @@ def test_diagnostics_ignore_the_numbering_of_clusters(fitted):
 
 
 @pytest.mark.parametrize("name", dp.__all__)
-def test_docstring_examples_run(fitted, name):
+def test_docstring_examples_run(fitted, identified, name):
     names = {"dp": dp, "pm": pm, "np": np, "az": az, "model": fitted[0]}
     names["idata"] = fitted[1].isel(draw=slice(60))
+    names["plant"], names["identified"] = identified[:2]
     tests = doctest.DocTestFinder().find(getattr(dp, name), globs=names)
     assert "Examples" in getattr(dp, name).__doc__ or name.endswith(("Warning", "ChangePoints"))
     assert not any(doctest.DocTestRunner().run(test).failed for test in tests)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_dpssm as dp
+from pymc_dpssm.analysis import scores
 from tests.conftest import as_idata, fixed_trace, sample
 from tests.test_invariance import DATA, build
 from tests.tiny_mixtures import TINY
@@ -92,6 +93,21 @@ def test_one_step_scores_multiply_to_the_enumerated_evidence():
     options = {"components": 3, "model": model, "random_seed": rng}
     thinned = np.exp([dp.one_step_ahead(trace, "y", **options).log_score.sum() for _ in range(150)])
     assert 0 < abs(thinned.mean() - evidences[-1]) < 4 * thinned.std() / 150**0.5
+
+
+def test_wrong_label_weights_are_caught(monkeypatch):
+    offer = scores.label_options
+
+    def even(*arguments):
+        model, choices = offer(*arguments)
+        choices[1].weights[:] = (choices[1].weights > 0) / 2
+        return model, choices
+
+    monkeypatch.setattr(scores, "label_options", even)
+    with pytest.raises(AssertionError):
+        test_leave_one_out_sums_out_both_labels_of_its_time()
+    with pytest.raises(AssertionError):
+        test_one_step_scores_multiply_to_the_enumerated_evidence()
 
 
 def test_gaussian_residuals_are_the_whitened_data():

@@ -9,6 +9,7 @@ import pymc as pm
 import pymc_dpssm as dp
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.cluster_moves import update_mixture
+from pymc_dpssm.kernels.trajectory import update_regimes
 from tests.conftest import as_idata, fixed_trace, logp_at
 
 
@@ -26,6 +27,7 @@ def compile_kernels(sizes):
                 dp.log_likelihood(as_idata(trace), "y")
         bound = Binder(model, model["y"])(point)
         update_mixture(bound.model, bound.y, bound.mixtures[0], np.random.default_rng(0), Counter())
+        update_regimes(bound.model, bound.y, bound.chain, 2, np.random.default_rng(0))
 
 
 if __name__ == "__main__":

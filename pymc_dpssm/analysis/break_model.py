@@ -105,6 +105,15 @@ def break_model(series: pd.Series) -> pm.Model:
     return model
 
 
+def wandering(posterior: Any) -> float:
+    """Three times what ten steps add to the sd of the autoregression's change over one."""
+    memory, wander = (posterior[name].values for name in ("memory", "wander"))
+    one, ten = (
+        np.sqrt(2 * (memory[..., None] ** np.arange(k)).sum(-1) / (1 + memory)) for k in (1, 10)
+    )
+    return float(3 * np.median(wander * (ten - one)))
+
+
 def calm_start(model: pm.Model) -> dict[str, float]:
     """Little wander, so that breaks are tried first: they give way to it, but not it to them."""
     centres = np.exp(model["prior_centres"].get_value())

@@ -65,7 +65,13 @@ def tabulate(labels: Array, threshold: float) -> pd.DataFrame:
         gap = _date(events.positions[group]) - (
             _date(events.positions[merged[-1]]) if merged else -np.inf
         )
-        merged.append(np.append(merged.pop(), group) if gap <= _SAME_BREAK else group)
+        if gap <= _SAME_BREAK:
+            sharp, vague = sorted(
+                (merged.pop(), group), key=lambda own: events.positions[own].std()
+            )
+            is_stray = events.positions[vague].std() > _SAME_BREAK
+            group = sharp if is_stray else np.append(sharp, vague)
+        merged.append(group)
     rows = []
     for group in merged:
         draws, positions = events.draws[group], events.positions[group]
@@ -80,13 +86,24 @@ def tabulate(labels: Array, threshold: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(columns)).astype(columns)
 
 
-def measure_and_prune(table: pd.DataFrame, shocks: Array, spread: float) -> pd.DataFrame:
+def _own_shocks(table: pd.DataFrame, shocks: Array) -> list[Array]:
+    """The shocks within each change's interval, less those of more sharply dated changes."""
+    left, parts = shocks.copy(), [shocks] * len(table)
+    for row in np.argsort((table["latest"] - table["earliest"]).to_numpy(), kind="stable"):
+        span = slice(table["earliest"][row], table["latest"][row] + 1)
+        parts[row], left[span] = left[span] / table["probability"][row], 0
+    return parts
+
+
+def measure_and_prune(
+    table: pd.DataFrame, shocks: Array, spread: float, wandering: float = 0.0
+) -> pd.DataFrame:
     """Add sizes and kinds from the trend's mean shocks (T, 2), and drop what a reader would.
 
-    That is a pulse that undoes itself, a turn too slight to see, and minor changes among many.
+    That is a pulse that undoes itself, a turn too slight to see, a change no larger than the
+    series' own `wandering`, and minor changes among many.
     """
-    spans = zip(table["earliest"], table["latest"], table["probability"], strict=True)
-    parts = [shocks[first : last + 1] / chance for first, last, chance in spans]
+    parts = _own_shocks(table, shocks)
     net = np.reshape([part.sum(axis=0) for part in parts], (-1, 2))
     # Turns in quick succession shift the level too, so the level is compared across them.
     ramps = np.array(
@@ -101,6 +118,7 @@ def measure_and_prune(table: pd.DataFrame, shocks: Array, spread: float) -> pd.D
         shift > turn / 4
     )
     kept = (size > _PULSE * gross) & (is_level | (size > _SLIGHT_TURN * spread))
+    kept &= size > wandering
     kept &= (size.where(kept).rank(ascending=False) <= _FEW) | (size > _MAJOR * spread)
     kinds = np.where(is_level, "level", "slope")
     table = table.assign(kind=kinds, level_change=net[:, 0], slope_change=net[:, 1])

@@ -17,6 +17,7 @@ from pymc_dpssm.analysis.break_model import (
     TURNS,
     break_model,
     calm_start,
+    wandering,
 )
 from pymc_dpssm.analysis.break_table import (
     measure_and_prune,
@@ -134,9 +135,8 @@ def change_points(
     )
     shocks = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
     table = tabulate(breaks, float(limit.typical))
-    table = measure_and_prune(
-        table, observed_shocks(shocks, seen), float(model["spread"].get_value())
-    )
+    sizes = float(model["spread"].get_value()), wandering(idata.posterior)
+    table = measure_and_prune(table, observed_shocks(shocks, seen), *sizes)
     table.insert(1, "time", time[table["position"].to_numpy()])
     outliers = np.flatnonzero(outlier > limit.typical)
     positions = table["position"].to_numpy(copy=True)

@@ -111,10 +111,10 @@ def one_step_ahead(
 ) -> xr.Dataset:
     """Scores and residuals of predicting each observation from the earlier ones.
 
-    States, labels and regimes see only the past. The parameters, a mixture's clusters and weights among
-    them, are posterior draws and have seen all the data. Gaussian noise is filtered exactly. With
-    mixtures the filter keeps `components` label histories: on a 500-point walk with jumps and
-    20 draws, the scores from 16 differ from those from 512 by 0.04 on average.
+    States, labels and regimes see only the past. The parameters, a mixture's clusters and weights
+    among them, are posterior draws and have seen all the fitted data. Gaussian noise is filtered
+    exactly. With mixtures or regimes the filter keeps `components` histories: on a 500-point walk
+    with jumps, the scores from 64 differ from those from 512 by 0.01 on average.
 
     Parameters
     ----------

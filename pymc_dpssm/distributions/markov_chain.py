@@ -124,7 +124,8 @@ class MarkovChain:
             return series.close(variable)
         # No constant path is possible, so a chain must start from another.
         rng = np.random.default_rng(0)
-        return series.close(variable, op.draw(rng, series.steps, matrix.typical, first.typical))
+        start = op.draw(rng, series.steps, matrix.typical, first.typical)
+        return series.close(variable, start.astype(op.dtype))
 
     @staticmethod
     def dist(P: Like, initial: Like = None, *, steps: int) -> Tensor:

@@ -58,7 +58,7 @@ def _read_regime(value: Any, count: int) -> tuple[Tensor, int]:
     if path.ndim != 1:
         raise path.shape_error("(T,): a MarkovChain, or one known regime per time")
     check_regimes(path.typical, count, "regime")
-    is_whole = isinstance(value, pt.TensorVariable) and value.dtype in pt.integer_dtypes
+    is_whole = isinstance(value, pt.TensorVariable) and "int" in value.dtype
     return value if is_whole else path.tensor.astype("int32"), path.shape[0]
 
 

@@ -10,7 +10,6 @@ k inputs and p outputs; d = p + n and w = n + k.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pymc_dpssm.kernels.jit import Array
 from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
@@ -40,7 +39,7 @@ class SystemPrior(NamedTuple):
 
 def system_prior(mean: Array, column_cov: Array, scale: Array, nu: float) -> SystemPrior:
     d, w = mean.shape
-    root = linalg.solve_triangular(np.linalg.cholesky(column_cov), np.eye(w), lower=True)
+    root = np.linalg.inv(np.linalg.cholesky(column_cov))
     rows = np.block([[root, root @ mean.T], [np.zeros((d, w)), np.linalg.cholesky(scale).T]])
     return SystemPrior(rows, float(nu))
 

@@ -12,7 +12,7 @@ Conjugate Gibbs crawls where sampled states pin the parameters far more tightly 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from pymc_dpssm.kernels.black_box import (
     Plant,
@@ -141,9 +141,9 @@ class Walker:
             precision[own, own] += np.kron(damping, rows.T @ rows + len(rows) * doubt)
             precision[own, own] += np.kron(precisions[k], known.T @ known)
         try:
-            root = linalg.cholesky(precision, lower=True)
-            step = linalg.cho_solve((root, True), slope.ravel())
-        except (linalg.LinAlgError, ValueError):
+            root = np.linalg.cholesky(precision)
+            step = np.linalg.solve(root.T, np.linalg.solve(root, slope.ravel()))
+        except np.linalg.LinAlgError:
             return None
         return _Shape(value + log_prior(self._prior, systems), step, root)
 
@@ -158,7 +158,7 @@ class Walker:
             return False
         pull, normals = min(size, 1.0), rng.standard_normal(self.systems.gains.size)
         sd = np.sqrt(pull * (2 - pull))
-        noise = linalg.solve_triangular(here.root, normals, lower=True, trans="T")
+        noise = np.linalg.solve(here.root.T, normals)
         moved = self._moved(change := pull * here.newton_step + sd * noise)
         if (there := self._shape(moved)) is None:
             return False

@@ -9,11 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief
+from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, propagate
 from pymc_dpssm.kernels.chain import Chain
-from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, take_in
+from pymc_dpssm.kernels.filtering import Filter, new_filter, take_in
 from pymc_dpssm.kernels.jit import Array, allocator, stage, view
-from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_observation, load_shocks, sizes
+from pymc_dpssm.kernels.model import (
+    NO_SOURCE,
+    KalmanModel,
+    at,
+    load_observation,
+    load_shocks,
+    sizes,
+)
 from pymc_dpssm.kernels.resampling import NO_REFERENCE, thin_optimally
 
 ALIVE, CANDIDATES = 0, 1
@@ -86,6 +93,7 @@ def branch(
     if not load_shocks(model, t, NO_SOURCE, scratch.shocks):
         log_prior = -np.inf
     first, size = generation * work.budget, work.counts[CANDIDATES]
+    transition, offset = at(model, model.transition, t), at(model, model.state_offset, t)
     for i in range(work.counts[ALIVE]):
         parent, child = np.uint64(first + i), np.uint64(size + i)
         log_step = chain.log_steps[np.uint64(work.kept.regimes[parent]), regime]
@@ -94,7 +102,7 @@ def branch(
         if log_weight > -np.inf:
             belief = component(children, size + i, scratch.belief)
             copy_belief(belief, component(work.kept, first + i, scratch.belief), n)
-            drift(model, t, scratch, belief)
+            propagate(belief, transition, scratch.pattern, offset, n)
             add_shocks(belief, scratch.shocks, n)
     work.counts[CANDIDATES] += work.counts[ALIVE]
 

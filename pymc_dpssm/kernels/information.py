@@ -73,12 +73,16 @@ def absorb(message: Array, row: Array, variance: float, m: int) -> None:
 @stage
 def condition(belief: Belief, message: Array, n: int) -> float:
     """Update a belief with a message; returns its log-likelihood up to the message's constant."""
-    deviance = 0.0
+    deviance, determinant = 0.0, 1.0
     for i in range(n):
         if message[i, n + 1] < np.inf:
             innovation, variance = update(belief, message[i], message[i, n], message[i, n + 1], n)
-            deviance += log_deviance(innovation, variance)
-    return -0.5 * deviance
+            if n > 1 and 1e-100 < variance < 1e100 and 1e-200 < determinant < 1e200:
+                deviance += innovation * innovation / variance
+                determinant *= variance  # so that one logarithm serves all rows
+            else:
+                deviance += log_deviance(innovation, variance)
+    return -0.5 * (deviance + np.log(determinant) if n > 1 else deviance)
 
 
 class Backward(NamedTuple):

@@ -34,7 +34,7 @@ from pymc_dpssm.steps.identification import Guess, best_count, best_guess, redra
 _FIRST_SIZE, _ADAPTATION = 0.2, 0.15
 _TARGETS = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
 _LARGEST = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
-_NOISE_MOVES = 6  # per draw, at most
+_NOISE_MOVES = 4  # per draw, at most
 _MOST_GAINS = 300  # beyond which the Langevin move would cost more than all the rest
 
 
@@ -183,7 +183,8 @@ class JumpMarkovStep(KernelStep):
 
     def _walk(self, name: str, walker: Walker, used: Array, tally: dict[str, list[bool]]) -> None:
         m, d, _ = walker.systems.gains.shape
-        if walker.systems.gains.size <= _MOST_GAINS:
+        # The Langevin move costs as much as all the others, so it is made at half the draws.
+        if walker.systems.gains.size <= _MOST_GAINS and self.rng.random() < 0.5:
             self._move(f"{name} gains", "gains", walker.move_gains, tally)
         entries = [
             (k, i, j) for k in range(m) for j, i in combinations_with_replacement(range(d), 2)
@@ -191,8 +192,8 @@ class JumpMarkovStep(KernelStep):
         for k, i, j in self.rng.permutation(entries)[:_NOISE_MOVES].tolist():
             bend = partial(walker.bend_noise, k, i, j)
             self._move(f"{name} noise {used[k]} {i} {j}", "noise", bend, tally)
+        self._move(f"{name} basis", "basis", walker.change_basis, tally)
         for _ in range(2):
-            self._move(f"{name} basis", "basis", walker.change_basis, tally)
             self._move(f"{name} trade", "trade", walker.trade_variance, tally)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:

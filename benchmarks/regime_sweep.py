@@ -1,0 +1,48 @@
+"""One draw of a regime path, in Kalman passes of the same series, and its growth with T."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_dpssm as dp
+from benchmarks.timing import header, seconds
+from pymc_dpssm.distributions.binding import Binder
+from pymc_dpssm.kernels.filtering import log_likelihood
+from pymc_dpssm.kernels.trajectory import update_regimes
+
+
+def simulated(states, regimes, steps):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        regime = dp.MarkovChain("z", 0.1 / regimes + 0.9 * np.eye(regimes), steps=steps)
+        systems = [
+            dp.LinearSystem(
+                0.9 * np.linalg.qr(rng.normal(size=(states, states)))[0],
+                rng.normal(size=states),
+                dp.Gaussian(0.3 * (k + 1)),
+                initial_cov=1,
+            )
+            for k in range(regimes)
+        ]
+        series = dp.SwitchingStateSpace("y", regime, systems, dp.Gaussian(0.5))
+    z, y = pm.draw([regime, series], random_seed=0, mode="FAST_COMPILE")
+    return Binder(model, series)({"z": z, "y": y})
+
+
+def sweep_and_pass(states, regimes, components, steps=2000):
+    (model, y, _, _, chain), rng = simulated(states, regimes, steps), np.random.default_rng(0)
+    return seconds(
+        lambda: update_regimes(model, y, chain, components, rng), lambda: log_likelihood(model, y)
+    )
+
+
+if __name__ == "__main__":
+    header("A sweep over the regimes, T = 2000")
+    for sizes in [(1, 2, 2), (1, 2, 5), (2, 2, 5), (3, 3, 5), (3, 3, 15), (8, 2, 5)]:
+        sweep, one = sweep_and_pass(*sizes)
+        print(
+            "{} states, {} regimes, {} components:".format(*sizes),
+            f"{1e3 * sweep:.2f} ms, {sweep / one:.1f} passes, "
+            f"{sweep / one / sizes[1] / sizes[2]:.2f} per component and regime",
+        )
+    short, long = (sweep_and_pass(2, 2, 5, steps)[0] for steps in (10_000, 100_000))
+    print(f"T = 10,000 to 100,000: {1e3 * short:.0f} to {1e3 * long:.0f} ms, {long / short:.1f}x")
