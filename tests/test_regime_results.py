@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import pymc_dpssm as dp
+from benchmarks import plants
 from tests.conftest import as_idata, fixed_trace, sample
 from tests.tiny_switching import TINY, U
 
@@ -75,6 +76,8 @@ def test_relabelling_a_switching_model_needs_its_axes():
         assert (relabelled["z"] == path).all()
         with pytest.raises(TypeError, match="`axes` must map"):
             dp.relabel(trace, "y")
+        with pytest.raises(ValueError, match=r"changes the fit.*\['mu'\]"):
+            dp.relabel(trace, "y", {})
 
 
 def test_responses_and_poles_match_scipy():
@@ -172,6 +175,30 @@ def test_a_switching_regression_is_forecast_with_its_future_regressors():
         dp.SwitchingStateSpace("y", regime, systems, dp.Gaussian(1), observed=U[:, 0])
         future = dp.forecast(fixed_trace(model, z=[0, 1] * 3), "y", 3, [1.0, 2, 3])
     assert_allclose(future.signal[0, 0], [2, 9, 6])
+
+
+def test_a_sticky_forecast_stays_among_the_used_regimes():
+    with pm.Model() as model:
+        dp.JumpMarkovSystem("y", dp.StickyDP(max_regimes=3), 1, U, BOX.y)
+        point = {"y_P": np.ones((3, 3)) / 3, "y_weights": np.ones(3) / 3, "y_regime": Z}
+        gains, covs = [*BOX.Gamma, np.full((2, 2), 50)], [*BOX.Pi, np.eye(2)]
+        trace = fixed_trace(model, y_Gamma=gains, y_Pi=covs, **point)
+        assert set(dp.forecast(trace, "y", 60, np.ones(60), random_seed=0).regime.values.flat) == {
+            0,
+            1,
+        }
+        assert dp.mean_square_stability(trace, "y").spectral_radius == pytest.approx(0.365)
+
+
+@pytest.mark.validate
+def test_known_regimes_and_hyperpriors_do_not_spoil_the_start():
+    u, y, regime = plants.run(plants.example_1(), 300, 0)
+    with pm.Model() as model:
+        dp.JumpMarkovSystem("s", 2, 1, u, y, dp.JumpMarkovPrior(pm.Normal("mu", 0, 0.1)))
+    known = pm.observe(model, {"s_regime": (1 - regime).astype("int8")})
+    for own, truth in ((model, [-0.8935, 1.7449]), (known, [1.7449, -0.8935])):
+        gains = dp.diagnostics(sample(own, 10, tune=5), "s", model=own)["s_D"]
+        assert np.abs(gains.values.reshape(-1, 2) - truth).max() < 0.1
 
 
 def test_a_plant_is_identified_from_a_cold_start_and_saved(identified, tmp_path):

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -36,7 +37,7 @@ def test_a_chain_has_its_logp_and_starts_stationary():
 def test_a_chain_that_cannot_stay_put_starts_on_a_possible_path():
     with pm.Model() as model:
         dp.MarkovChain("z", [[0, 1], [1, 0]], steps=5)
-    assert logp_at(model, {}) == pytest.approx(np.log(0.5))
+    assert logp_at(model.copy(), {}) == pytest.approx(np.log(0.5))
 
 
 def everything_switches(theta):
@@ -132,6 +133,8 @@ def test_a_mixture_may_serve_some_regimes_or_all(where):
     dense, point = mixture_dense(where, Z, labels), {"z": Z.astype("int8"), "e_labels": labels}
     assert logp_at(model, point, model["y"]) == pytest.approx(dense.logp(Y[:, :1]), rel=1e-9)
     smoothed = dp.smooth(fixed_trace(model, **point), "y", model=model)
+    jumps = dp.jump_probability(fixed_trace(model, **point), "e", model=model)
+    assert_allclose(jumps, np.isin(Z, [k for _, k in where]))
     mean, cov = dense.posterior(Y[:, :1], "x")
     assert_allclose(smoothed.state_mean[:, 0], mean, atol=1e-9)
     assert_allclose(smoothed.signal_mean, mean, atol=1e-9)
@@ -223,6 +226,10 @@ BAD = {
     ),
     r"rows of `P` must sum to one, but sum to \[2": lambda: dp.MarkovChain(
         "z", np.ones((2, 2)), steps=3
+    ),
+    "rows of `P` must sum": lambda: dp.MarkovChain("z", pm.Beta("p", 1, 1, shape=(2, 2)), steps=3),
+    "`regime` must be on the same times": lambda: dp.SwitchingStateSpace(
+        "y", pd.Series(Z)[::-1], dp.Level(UNIT), [UNIT] * 2, observed=pd.Series(Y[:, 0])
     ),
     "`P` has shape .* square": lambda: dp.MarkovChain("z", [[0.5, 0.5]], steps=3),
     "`P` must be 0 or more": lambda: dp.MarkovChain("z", [[1.5, -0.5], [0, 1]], steps=3),

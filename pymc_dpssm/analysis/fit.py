@@ -61,6 +61,7 @@ class Fit:
         self._check_format(trace_group(idata, "sample_stats"))
         self._check_data(trace_group(idata, "observed_data"), trace_group(idata, "constant_data"))
         self.values = {v.name: self._read(v) for v in self.binder.inputs}
+        self.as_sampled, self.is_relabelled = posterior, False
         if self.layout.black_box:
             self._relabel()
         self._keep_every(thin)
@@ -132,8 +133,13 @@ class Fit:
 
     def _relabel(self) -> None:
         """Number a black box's regimes alike in all draws, so that results can be averaged."""
-        if (regime := f"{self.name}_regime") in self.posterior:
-            axes = black_box_axes(self.name, self.posterior)
+        regime, steps = f"{self.name}_regime", self.model[f"{self.name}_P"]
+        if steps in self.model.free_RVs and f"{self.name}_weights" not in self.values:
+            prior = typical_value(steps.owner.inputs[-1])
+            if np.ptp(prior.diagonal()) or len(set(prior[~np.eye(len(prior), dtype=bool)])) > 1:
+                return  # the prior tells the regimes apart
+        if regime in self.posterior and steps in self.model.free_RVs:
+            self.is_relabelled, axes = True, black_box_axes(self.name, self.posterior)
             self.posterior = renumbered(self.posterior, regime, self.layout.structure.regimes, axes)
             self.values = {v.name: self._read(v) for v in self.binder.inputs}
 

@@ -11,10 +11,16 @@ import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.readout import Readout
-from pymc_dpssm.analysis.retiming import read_future, require_chain, retimed, with_new_labels
+from pymc_dpssm.analysis.retiming import (
+    among_used_regimes,
+    read_future,
+    require_chain,
+    retimed,
+    with_new_labels,
+)
 from pymc_dpssm.distributions.markov_chain import check_regimes
 from pymc_dpssm.distributions.mixtures import label_dtype
-from pymc_dpssm.specs.data import axis_labels, time_first
+from pymc_dpssm.specs.data import axis_labels, check_aligned, time_first
 from pymc_dpssm.specs.parameters import Array, Parameter, whole_number
 from pymc_dpssm.specs.time_index import check_even, continued
 
@@ -57,6 +63,7 @@ def _draw_times(
     regimes = np.empty(shape, label_dtype(layout.structure.regimes))
     for position, bound in fit.draws():
         y = np.concatenate([bound.y[:known], np.full((len(time), fit.series), np.nan)])
+        bound = among_used_regimes(fit, bound)
         model = retimed(layout, bound, known, len(time), future)
         model = with_new_labels(layout, bound, model, known, rng, regime)
         if not known:
@@ -71,7 +78,7 @@ def _draw_times(
         "signal": fit.labelled(signal, *dims, "series", time=time),
         "state": fit.labelled(state, *dims, "state_dim", time=time),
     }
-    if any(layout.switching):
+    if layout.structure.regimes > 1 or fit.binder.chain is not None:
         draws["regime"] = fit.labelled(regimes, *dims, time=time)
     return xr.Dataset(draws)
 
@@ -89,7 +96,9 @@ def forecast(
 ) -> xr.Dataset:
     """Draw one future path for each posterior draw.
 
-    Future noise continues each mixture's urn, so it can open new clusters.
+    Future noise continues each mixture's urn, so it can open new clusters. Future regimes follow
+    the Markov chain. Under a `StickyDP` they stay among those that the draw uses: an unseen system
+    is a draw from a vague prior, often an explosive one.
 
     Parameters
     ----------
@@ -185,5 +194,6 @@ def simulate(
         path = Parameter(regime, "regime")
         if path.shape not in ((), (steps,)):
             raise path.shape_error(f"one regime, or ({steps},)")
+        check_aligned(axis_labels(regime)[0], time, "regime")
         check_regimes(regime := path.typical, fit.layout.structure.regimes, "regime")
     return _draw_times(fit, 0, time.rename("time"), future, regime, random_seed)

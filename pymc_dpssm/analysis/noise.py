@@ -32,10 +32,13 @@ def active_draws(fit: Fit, which: int) -> Array:
     """Whether a mixture's noise is on, as (chain, draw, time)."""
     site = fit.layout.mixtures[which]
     labels = fit.values[site.variables[0]]
+    if site.regimes is not None:
+        paths = [fit.at(draw).model.regime for draw in np.ndindex(fit.shape)]
+        labels = np.where(np.isin(paths, site.regimes).reshape(labels.shape), labels, -1)
     if not site.finite:
         return labels >= 0
     on = [_is_on(fit.at(draw).mixtures[which])[labels[draw]] for draw in np.ndindex(fit.shape)]
-    return np.reshape(on, labels.shape)
+    return np.reshape(on, labels.shape) & (labels >= 0)
 
 
 def jump_probability(

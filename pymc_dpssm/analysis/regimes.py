@@ -9,7 +9,8 @@ import xarray as xr
 
 from pymc_dpssm._compat import set_trace_group
 from pymc_dpssm.analysis.fit import Fit
-from pymc_dpssm.analysis.numbering import renumbered
+from pymc_dpssm.analysis.numbering import black_box_axes, renumbered
+from pymc_dpssm.kernels.filtering import log_likelihood
 
 
 def _chain_name(fit: Fit) -> str:
@@ -77,6 +78,23 @@ def _read_axes(fit: Fit, axes: Any) -> dict[str, tuple[int, ...]]:
     return read
 
 
+def _check_unchanged(before: Fit, after: Fit, axes: Any) -> None:
+    """Renumbering must leave the likelihood and the path's prior as they were."""
+    chain = _chain_name(before)
+    changed = np.argwhere((before.values[chain] != after.values[chain]).any(axis=2))
+    for position in map(tuple, changed[:: max(len(changed) // 10, 1)]):
+        terms = []
+        for model, y, _, _, law in (before.at(position), after.at(position)):
+            steps = law.log_steps[model.regime[:-1], model.regime[1:]].sum()
+            terms.append([log_likelihood(model, y), steps])
+        if not np.allclose(terms[0], terms[1], rtol=1e-7, atol=1e-6):
+            raise ValueError(
+                f"Renumbering with `axes`={axes!r} changes the fit. It must list every variable "
+                f"that differs by regime, among {[n for n in before.values if n != chain]}, and "
+                "the regimes must have the same form."
+            )
+
+
 def relabel(
     idata: Any,
     name: str,
@@ -94,9 +112,11 @@ def relabel(
     idata, name, model, random_seed
         As in `regime_probability`.
     axes : mapping, optional
-        Needed for a `SwitchingStateSpace`: each variable that differs by regime, with its axis or
-        axes over the regimes, as in `{"mu": 0, "P": (0, 1)}`. The regimes must have the same form
-        and prior; if they do not, their numbers already mean something.
+        Needed for a `SwitchingStateSpace`, and for your own Deterministics of a black box: each
+        variable that differs by regime, with its axis or axes over the regimes, as in
+        `{"mu": 0, "P": (0, 1)}`. The regimes must have the same form and prior; if they do not,
+        their numbers already mean something. For that reason a black box whose `concentration`
+        tells its regimes apart is left as it is.
 
     Returns
     -------
@@ -109,16 +129,14 @@ def relabel(
     """
     fit = Fit.of_series(idata, name, model)
     regime, posterior = _chain_name(fit), fit.posterior
-    if fit.layout.black_box and axes is not None:
-        raise ValueError(
-            f"`axes` is not needed for the JumpMarkovSystem {fit.name!r}, got {axes!r}."
-        )
     if regime not in posterior:
         raise ValueError(f"The path {regime!r} is observed, so its numbers are already fixed.")
+    m, own = fit.layout.structure.regimes, black_box_axes(fit.name, posterior)
     if not fit.layout.black_box:
-        posterior = renumbered(
-            posterior, regime, fit.layout.structure.regimes, _read_axes(fit, axes)
-        )
+        posterior = renumbered(posterior, regime, m, _read_axes(fit, axes))
+        _check_unchanged(fit, Fit.of_series(posterior, fit.name, fit.model), axes)
+    elif axes is not None and fit.is_relabelled:
+        posterior = renumbered(fit.as_sampled, regime, m, own | _read_axes(fit, axes))
     if isinstance(idata, xr.Dataset):
         return posterior
     set_trace_group(idata := idata.copy(), "posterior", posterior)

@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.retiming import among_used_regimes
 from pymc_dpssm.distributions.layout import INPUTS
 from pymc_dpssm.specs.parameters import Array, Parameter, tails, whole_number
 
@@ -204,7 +205,8 @@ def mean_square_stability(
 
     They do if the linear map that carries them one step has a spectral radius below one. Stable
     regimes are neither necessary nor sufficient for that. Under a `StickyDP` the answer is for the
-    regimes that a draw uses, since the data say nothing about the others.
+    regimes that a draw uses, since the data say nothing about the others. A fixed number of
+    regimes that is too large leaves some to the prior, which lowers the probability.
 
     Parameters
     ----------
@@ -226,13 +228,10 @@ def mean_square_stability(
             f"The `regime` of {fit.name!r} must be a MarkovChain, but is a fixed path."
         )
     dynamics, radii = _dynamics(fit), np.empty(fit.shape)
-    is_sticky = fit.layout.black_box and f"{fit.name}_weights" in fit.values
     for position in np.ndindex(fit.shape):
-        bound = fit.at(position)
-        used = np.unique(bound.model.regime) if is_sticky else np.arange(dynamics.shape[2])
-        steps = np.exp(bound.chain.log_steps)[np.ix_(used, used)]
-        steps /= steps.sum(axis=1, keepdims=True)
-        own = dynamics[position][used]
+        steps = np.exp(among_used_regimes(fit, fit.at(position)).chain.log_steps)
+        used = np.flatnonzero(steps.any(axis=0))
+        steps, own = steps[np.ix_(used, used)], dynamics[position][used]
         moments = np.einsum("ij,jac,jbd->jabicd", steps, own, own).reshape(own.size, own.size)
         radii[position] = np.abs(np.linalg.eigvals(moments)).max()
     stable = radii < 1 - 1e-12  # a random walk's radius is one but for rounding

@@ -115,8 +115,8 @@ class JumpMarkovSystem:
 
     The trace gets `{name}_A`, `_B`, `_C`, `_D`, `_Q`, `_R` and `_S`, with the regime as first axis,
     and `_P` and `_regime`. Without inputs there is no `_B` or `_D`. The matrices are blocks of the
-    free variables `_Gamma` and `_Pi`; see `JumpMarkovPrior`. `_logp` is the log-likelihood given
-    the draw. A `StickyDP` adds `_weights` and `_n_regimes`.
+    free variables `_Gamma` and `_Pi`; see `JumpMarkovPrior`. `_logp` is, given the draw, the
+    log-likelihood of the `observed` passed here. A `StickyDP` adds `_weights` and `_n_regimes`.
 
     Chains number the regimes as they find them, so call `relabel` before `az.summary`. The state's
     basis is arbitrary too: it leaves P, D, R, the poles and the responses alone, but not the rest.

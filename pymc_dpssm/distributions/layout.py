@@ -61,6 +61,7 @@ class MixtureSite(NamedTuple):
     start: int
     size: int
     finite: bool
+    regimes: tuple[int, ...] | None = None  # those that it serves, unless it serves all
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -24,10 +24,10 @@ class MarkovChainRV(KernelRV):
     name, title, signature = "markov_chain", "MarkovChain", "(),(m,m),(m)->(t)"
     __props__ = (*KernelRV.__props__, "regimes", "start")
     regimes: int
-    start: int
+    start: tuple[tuple[int, ...], tuple[int, ...]]  # a possible path: a lead-in, then a cycle
 
     @classmethod
-    def of(cls, regimes: int, start: int = 0) -> "MarkovChainRV":
+    def of(cls, regimes: int, start: Any = ((), (0,))) -> "MarkovChainRV":
         return cls(regimes=regimes, start=start, dtype=label_dtype(regimes))
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
@@ -42,7 +42,9 @@ class MarkovChainRV(KernelRV):
 
 @register_support_point(MarkovChainRV)
 def _start(op: MarkovChainRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    return pt.full(op.support_shape(*params), op.start)
+    (lead, cycle), times = op.start, pt.arange(op.support_shape(*params)[0])
+    places = pt.switch(times < len(lead), times, len(lead) + (times - len(lead)) % len(cycle))
+    return pt.constant(np.array(lead + cycle))[places]
 
 
 @register_logp(MarkovChainRV)
@@ -58,6 +60,16 @@ def _logp(op: MarkovChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     valid = pt.all(steps >= 0) & pt.all(abs(steps.sum(axis=1) - 1) <= SUM_TOLERANCE)
     valid &= pt.all(initial >= 0) & (abs(initial.sum() - 1) <= SUM_TOLERANCE)
     return checked(logp, valid, "the rows of P, and initial, are probabilities")
+
+
+def _possible_path(steps: Array, initial: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """A constant one if there is any, and else the likeliest steps until they repeat."""
+    if (lasting := initial * steps.diagonal()).any():
+        return (), (int(np.argmax(lasting)),)
+    path = [int(np.argmax(initial))]
+    while (following := int(np.argmax(steps[path[-1]]))) not in path:
+        path.append(following)
+    return tuple(path[: path.index(following)]), tuple(path[path.index(following) :])
 
 
 def check_regimes(values: Array, count: int, argument: str) -> None:
@@ -85,14 +97,16 @@ class MarkovChain:
     steps : int, optional
         T, if neither `dims` nor `observed` gives it.
     dims : str, optional
-        The name of the time dimension, by default `{name}_time`.
+        The name of the time dimension, by default `{name}_time`. To follow `pm.set_data`, give the
+        chain and the data one dimension.
     observed : array_like, optional
         (T,), a known path.
 
     Returns
     -------
     TensorVariable
-        (T,), of the smallest integer type that holds m regimes.
+        (T,), of the smallest integer type that holds m regimes. Cast a path to its `dtype` for
+        `pm.do` and `pm.observe`.
 
     Examples
     --------
@@ -117,15 +131,8 @@ class MarkovChain:
             raise ValueError("A MarkovChain is one path: `observed` and `dims` must have one axis.")
         if series.data is not None:
             check_regimes(series.data.values, count, "observed")
-        lasting = first.typical * matrix.typical.diagonal()
-        op = MarkovChainRV.of(count, int(np.argmax(lasting)))
-        variable = op.variable(series.open().length, matrix.tensor, first.tensor)
-        if lasting.any() or series.data is not None:
-            return series.close(variable)
-        # No constant path is possible, so a chain must start from another.
-        rng = np.random.default_rng(0)
-        start = op.draw(rng, series.steps, matrix.typical, first.typical)
-        return series.close(variable, start.astype(op.dtype))
+        op = MarkovChainRV.of(count, _possible_path(matrix.typical, first.typical))
+        return series.close(op.variable(series.open().length, matrix.tensor, first.tensor))
 
     @staticmethod
     def dist(P: Like, initial: Like = None, *, steps: int) -> Tensor:

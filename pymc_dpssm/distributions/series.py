@@ -128,12 +128,13 @@ class Series:
             return pm.Deterministic(name, variable, model=model, dims=dims or None)
         return _printable(model.register_rv(variable, name, dims=dims or None))
 
-    def close(self, variable: Tensor, initval: Any = None) -> Tensor:
+    def close(self, variable: Tensor) -> Tensor:
         data = self.data
         value = None if data is None else data.tensor
         if data is not None and value is None:
             # Given an array, PyMC would turn each NaN into a free variable.
             values = data.values[:, 0] if data.is_vector else data.values
             value = pt.constant(values.astype(variable.dtype), dtype=variable.dtype)
-        options = {"observed": value, "dims": self.dims, "initval": initval}
-        return _printable(self.model.register_rv(variable, self.name, **options))
+        return _printable(
+            self.model.register_rv(variable, self.name, observed=value, dims=self.dims)
+        )

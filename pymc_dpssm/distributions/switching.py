@@ -20,6 +20,7 @@ from pymc_dpssm.distributions.series import Series
 from pymc_dpssm.distributions.sources import Source
 from pymc_dpssm.distributions.state_space_rv import SwitchingRV
 from pymc_dpssm.specs.components import Regression
+from pymc_dpssm.specs.data import axis_labels, check_aligned
 from pymc_dpssm.specs.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.parameters import Like, Parameter, Tensor
 from pymc_dpssm.specs.systems import System
@@ -79,7 +80,9 @@ def _regressors(described: Description) -> list[tuple[int, bytes]]:
     return [(c.start, q.design.typical.tobytes()) for q, c in placed if isinstance(q, Regression)]
 
 
-def _for_all_regimes(layout: Layout, regimes: Sequence[Description], bank: Bank) -> Layout:
+def _for_all_regimes(
+    layout: Layout, regimes: Sequence[Description], bank: Bank, prefix: str
+) -> Layout:
     """The first regime's layout, less what the others do not share."""
     varying = [argument for described in regimes for argument in described.varying]
     names = [regimes[number].noise_names[i] for number, i in bank.noise_origins]
@@ -92,8 +95,20 @@ def _for_all_regimes(layout: Layout, regimes: Sequence[Description], bank: Bank)
     if any(regressors) and not (alike and all(own == regressors[0] for own in regressors)):
         layout = replace(layout, exogenous=tuple(e for e in layout.exogenous if e.name == INPUTS))
         varying.append("X")
+    sites = []
+    for site in layout.mixtures:
+        own = [
+            k
+            for k, described in enumerate(regimes)
+            if any(prefix + noise.name == site.name for noise in described.mixtures)
+        ]
+        sites.append(site._replace(regimes=tuple(own)) if len(own) < len(regimes) else site)
     return replace(
-        layout, varying=tuple(varying), noise_names=tuple(names), switching=bank.switching
+        layout,
+        mixtures=tuple(sites),
+        varying=tuple(varying),
+        noise_names=tuple(names),
+        switching=bank.switching,
     )
 
 
@@ -111,7 +126,9 @@ class SwitchingStateSpace:
     systems : list of m systems, or one for all
         Each a `LinearSystem`, a component or a sum, with the same numbers of states and outputs.
         The first gives the initial state's prior and the states' names. A mixture may serve as
-        the noise of one regime or of several.
+        the noise of one regime or of several. It has a label at every time; under other regimes
+        that is a draw from its prior, which `{name}_n_clusters` counts but `jump_probability` and
+        `coclustering` do not.
     obs_noise : noise, or list of m of them
         Each as in `StateSpace`. A list here is by regime, so a list by series goes inside it.
     inputs, observed, dims
@@ -144,6 +161,7 @@ class SwitchingStateSpace:
         systems, noises = _per_regime(regime, systems, obs_noise)
         path, steps = _read_regime(regime, len(systems))
         series = Series(name, observed, None, dims, {"`regime`": steps})
+        check_aligned(axis_labels(regime)[0], series.data.index if series.data else None, "regime")
         width = input_width([part for system in systems for part in system.parts], inputs)
         regimes = [
             Description(system, noise, inputs, series.data, steps, width)
@@ -158,5 +176,7 @@ class SwitchingStateSpace:
         ]
         bank = join_regimes(pieces, path)
         parameters, structure, sites = assemble(bank.pieces, regimes[0].inputs, path, len(regimes))
-        layout = _for_all_regimes(regimes[0].layout(structure, sites, series), regimes, bank)
+        layout = _for_all_regimes(
+            regimes[0].layout(structure, sites, series), regimes, bank, series.prefix
+        )
         return series.close(SwitchingRV.of(layout).variable(*parameters))

@@ -4,6 +4,8 @@ import numpy as np
 
 from pymc_dpssm.kernels.jit import Array
 
+_RIDGE = 0.1  # in observations: it only keeps a rare regime's regression from being singular
+
 
 def _filled(y: Array) -> Array:
     times, filled = np.arange(len(y)), np.zeros(y.shape)
@@ -41,12 +43,28 @@ def unexplained_variances(y: Array, inputs: Array, order: int) -> Array:
     return (_residuals(_filled(y), regressors) ** 2).mean(axis=0)
 
 
-def predictive_states(y: Array, inputs: Array, order: int, lags: int) -> Array:
-    """The combinations (T, order) of the past that best predict the future, of unit size."""
-    before, coming = past(y, inputs, lags), _shifted(_unit_columns(inputs), range(lags))
-    future = _residuals(_shifted(_unit_columns(_filled(y)), range(lags)), coming)
-    weights = np.linalg.lstsq(_residuals(before, coming), future, rcond=1e-10)[0]
-    directions = np.linalg.svd(before @ weights, full_matrices=False)[0][:, :order]
+def _by_regime(values: Array, regime: Array) -> Array:
+    """One copy of the columns per regime, which is zero at the other regimes' times."""
+    flags = regime[:, None] == np.unique(regime)
+    return (flags[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+
+
+def predictive_states(y: Array, inputs: Array, regime: Array, order: int, lags: int) -> Array:
+    """The combinations (T, order) of the past that best predict the future, of unit size.
+
+    Each past value may count differently under each regime of its time, and the prediction may
+    differ by the present regime.
+    """
+    outputs, inputs = _unit_columns(_filled(y)), _unit_columns(inputs)
+    before = _shifted(_by_regime(np.hstack([outputs, inputs]), regime), range(-1, -lags - 1, -1))
+    regressors = np.hstack([before, _shifted(_by_regime(inputs, regime), range(lags))])
+    future, predictions = _shifted(outputs, range(lags)), []
+    for k in np.unique(regime):
+        own = regressors[regime == k]
+        ridge = own.T @ own + _RIDGE * np.eye(own.shape[1])
+        weights = np.linalg.solve(ridge, own.T @ future[regime == k])[: before.shape[1]]
+        predictions.append(before @ weights * np.sqrt(len(own)))
+    directions = np.linalg.svd(np.hstack(predictions), full_matrices=False)[0][:, :order]
     # A singular vector's sign is arbitrary, and rounding must not choose it.
     directions *= np.sign(directions.T @ np.sin(np.arange(1, len(y) + 1)))
     return np.pad(directions, ((0, 0), (0, order - directions.shape[1]))) * np.sqrt(len(y))

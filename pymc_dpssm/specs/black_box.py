@@ -68,6 +68,8 @@ class JumpMarkovPrior:
     What is left out is weak and scaled to the data, for states of about unit size. Let s be 0.001
     of the share of the outputs' mean square that one linear model leaves unexplained. Then `scale`
     is s times the mean squares of [y, x], and `column_cov` the inverse of s times those of [x, u].
+    That prior allows unstable systems, whose simulations overflow. For prior predictive checks give
+    a smaller `column_cov`.
 
     Parameters
     ----------

@@ -37,10 +37,9 @@ def read_steps(value: Like) -> Parameter:
                 f"going from regime i to regime j. Its rows sum to {example.sum(axis=1).round(6)}. "
                 "Pass the transpose, P.T."
             )
-    if not _sums_to_one(steps.typical, 1):
-        raise ValueError(
-            f"The rows of `P` must sum to one, but sum to {steps.typical.sum(axis=1).round(8)}."
-        )
+        if not _sums_to_one(example, 1) and np.isfinite(example).all():
+            sums = example.sum(axis=1).round(8)
+            raise ValueError(f"The rows of `P` must sum to one, but sum to {sums}.")
     return steps
 
 

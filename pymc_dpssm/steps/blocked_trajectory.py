@@ -138,7 +138,7 @@ def _check_uses(model: pm.Model, chain: Tensor, space: Tensor, binder: Binder | 
         raise ValueError(
             f"{user!r} depends on {chain.name!r}, but a MarkovChain may enter only Deterministics "
             "and the `regime` of one SwitchingStateSpace. Give that one system or noise per "
-            "regime, and make series that share a chain its columns."
+            "regime and the chain itself, and make series that share a chain its columns."
         )
 
 

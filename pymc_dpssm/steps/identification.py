@@ -1,8 +1,10 @@
 """Finding where a black-box system's chain should start, from the data alone.
 
-The likelihood has many poor modes. Starts guess the states by least squares, and the regimes at
-random or from a switching autoregression. They then race: each round improves them all a little and
-drops the worse half. The race ends before any draw is kept, so it cannot bias the posterior.
+The likelihood has many poor modes, and no one kind of start suits every plant. So several kinds
+race: each round improves them all by stochastic EM, and drops the worse half. The winner's states
+are then rebuilt from its regimes, also with those moved by one time, since a regime's effect
+through A is easily mistaken for the next one's through C. All this ends before any draw is kept,
+so it cannot bias the posterior.
 """
 
 from dataclasses import dataclass
@@ -26,9 +28,12 @@ from pymc_dpssm.kernels.trajectory import update_regimes
 from pymc_dpssm.kernels.transition_prior import draw_steps
 
 _COMPONENTS = 3
-_ROUND = 10  # sweeps per start and round
+_ROUND = 25  # sweeps
+_MOST_ROUNDS = 16  # for one guess that keeps improving
+_MOST_REBUILDS = 4
+_PROGRESS = 8.0  # the least gain in log-likelihood that is no noise
 _AUTOREGRESSION_SWEEPS = 20
-_HELD_SWEEPS = 8  # in which the systems settle on the autoregression's regimes
+_HELD_SWEEPS = 3  # in which new systems settle on the regimes that they were built from
 _PATIENCE = 2  # regimes added in vain before their number is settled
 
 
@@ -40,9 +45,12 @@ class Guess:
 
 
 def redraw_regimes(plant: Plant, guess: Guess, steps: Array, rng: np.random.Generator) -> None:
+    """The filter keeps the current path, if there is one: on its own it can lose track."""
     chain = new_chain(steps, np.full(len(steps), 1 / len(steps)), (0,), ())
     model = kalman_model(plant, guess.systems, guess.regime)
-    guess.score = update_regimes(model, plant.y, chain, _COMPONENTS, rng, conditional=False)
+    guess.score = update_regimes(
+        model, plant.y, chain, _COMPONENTS, rng, bool(np.ptp(guess.regime))
+    )
     guess.regime = model.regime
 
 
@@ -75,9 +83,9 @@ def _regress(
     return Guess(draw_systems(prior, rows[seen], regime[:-1][seen], m, d, rng), regime)
 
 
-def _random_regimes(steps: int, m: int, rng: np.random.Generator) -> Array:
+def _random_regimes(steps: int, m: int, brief: bool, rng: np.random.Generator) -> Array:
     """Runs of one random length, between a single time and a share of the series."""
-    length = int(max(steps / (2 * m), 1) ** rng.random())
+    length = 1 if brief else int(max(steps / (2 * m), 1) ** rng.random())
     runs = np.arange(steps) // length
     return rng.permutation(np.arange(runs[-1] + 1) % m)[runs].astype(np.int32)
 
@@ -91,38 +99,78 @@ def _autoregression_regimes(plant: Plant, m: int, rng: np.random.Generator) -> A
     regressors = np.hstack([past(plant.y, plant.inputs, lags), data[:, :-p]])
     flat = Plant(np.array(data[:, -p:], order="C"), regressors, np.zeros(0), np.zeros((0, 0)))
     weak = SystemPrior(1e-3 * np.eye(regressors.shape[1] + p), p + 1.0)
-    guess = _regress(flat, weak, np.zeros((steps, 0)), _random_regimes(steps, m, rng), m, rng)
+    guess = _regress(
+        flat, weak, np.zeros((steps, 0)), _random_regimes(steps, m, False, rng), m, rng
+    )
     for _ in range(_AUTOREGRESSION_SWEEPS):
         _improve(flat, weak, guess, rng)
     return guess.regime
 
 
-def _new_guess(
-    plant: Plant, prior: SystemPrior, m: int, informed: bool, rng: np.random.Generator
+def guess_from_regimes(
+    plant: Plant, prior: SystemPrior, regime: Array, m: int, rng: np.random.Generator
 ) -> Guess:
-    steps, n = len(plant.y), len(plant.initial_mean)
-    states = predictive_states(plant.y, plant.inputs, n, n + int(rng.integers(0, n + 3)))
+    states = predictive_states(plant.y, plant.inputs, regime, n := len(plant.initial_mean), n + 1)
     # Some doubt keeps the state noise from starting at zero, where it would stay.
-    states += 10 ** rng.uniform(-1.5, 0) * rng.standard_normal(states.shape)
-    informed &= m > 1
-    regime = _autoregression_regimes(plant, m, rng) if informed else _random_regimes(steps, m, rng)
-    guess = _regress(plant, prior, states, regime, m, rng)
-    for _ in range(_HELD_SWEEPS * informed):
+    guess = _regress(
+        plant, prior, states + 0.05 * rng.standard_normal(states.shape), regime, m, rng
+    )
+    for _ in range(_HELD_SWEEPS):
         _improve(plant, prior, guess, rng, hold=True)
     return guess
+
+
+def _new_guess(
+    plant: Plant, prior: SystemPrior, m: int, number: int, rng: np.random.Generator
+) -> Guess:
+    steps, n = len(plant.y), len(plant.initial_mean)
+    if number % 4 == 0:
+        regime = _autoregression_regimes(plant, m, rng) if m > 1 else np.zeros(steps, np.int32)
+        return guess_from_regimes(plant, prior, regime, m, rng)
+    # States that are mostly noise commit to nothing, and so often end in the best mode.
+    states = rng.standard_normal((steps, n))
+    if number % 4 == 2:
+        states += predictive_states(plant.y, plant.inputs, np.zeros(steps, int), n, 2 * n)
+    return _regress(plant, prior, states, _random_regimes(steps, m, number % 4 == 1, rng), m, rng)
+
+
+def _advance(
+    plant: Plant, prior: SystemPrior, guess: Guess, rounds: int, rng: np.random.Generator
+) -> Guess:
+    """Improve a guess for some rounds, or until one gains nothing."""
+    for _ in range(rounds):
+        before, scores = guess.score, []
+        for _ in range(_ROUND):
+            _improve(plant, prior, guess, rng)
+            scores.append(guess.score)
+        guess.score = float(np.median(scores[-5:]))
+        if not guess.score > before + _PROGRESS:
+            break
+    return guess
+
+
+def _ranked(guesses: list[Guess]) -> list[Guess]:
+    return sorted(guesses, key=lambda guess: -guess.score)
 
 
 def best_guess(
     plant: Plant, prior: SystemPrior, m: int, starts: int, rng: np.random.Generator
 ) -> Guess:
-    guesses = [_new_guess(plant, prior, m, number % 2 == 0, rng) for number in range(starts)]
-    while True:
-        for guess in guesses:
-            for _ in range(_ROUND * (2 if len(guesses) <= 2 else 1)):
-                _improve(plant, prior, guess, rng)
-        guesses = sorted(guesses, key=lambda guess: -guess.score)[: (len(guesses) + 1) // 2]
-        if len(guesses) == 1:
-            return guesses[0]
+    guesses = [
+        _new_guess(plant, prior, m, k, rng) for k in range(starts if m > 1 else min(starts, 2))
+    ]
+    while len(guesses) > 2:
+        guesses = _ranked([_advance(plant, prior, guess, 1, rng) for guess in guesses])
+        guesses = guesses[: (len(guesses) + 1) // 2]
+    best = _ranked([_advance(plant, prior, guess, _MOST_ROUNDS, rng) for guess in guesses])[0]
+    for _ in range(_MOST_REBUILDS if m > 1 else 0):
+        paths = (np.roll(best.regime, shift) for shift in (-1, 0, 1))
+        rebuilt = (guess_from_regimes(plant, prior, path, m, rng) for path in paths)
+        rival = _ranked([_advance(plant, prior, guess, 1, rng) for guess in rebuilt])[0]
+        if not _advance(plant, prior, rival, _MOST_ROUNDS, rng).score > best.score + _PROGRESS:
+            break
+        best = rival
+    return best
 
 
 def best_count(

@@ -1,7 +1,7 @@
 """The step method for the matrices of a `JumpMarkovSystem`."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from threadpoolctl import ThreadpoolController
 
 from pymc_dpssm.distributions.binding import state_spaces, value_of
 from pymc_dpssm.distributions.black_box_rvs import BlackBoxRV
@@ -27,15 +28,24 @@ from pymc_dpssm.kernels.black_box import (
 )
 from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
-from pymc_dpssm.specs.parameters import Array, Tensor, whole_number
+from pymc_dpssm.specs.parameters import Array, Tensor, typical_value, whole_number
 from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, register_step
-from pymc_dpssm.steps.identification import Guess, best_count, best_guess, redraw_regimes
+from pymc_dpssm.steps.identification import (
+    Guess,
+    best_count,
+    best_guess,
+    guess_from_regimes,
+    redraw_regimes,
+)
 
 _FIRST_SIZE, _ADAPTATION = 0.2, 0.15
 _TARGETS = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
 _LARGEST = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
 _NOISE_MOVES = 4  # per draw, at most
 _MOST_GAINS = 300  # beyond which the Langevin move would cost more than all the rest
+
+
+_thread_pools = cache(ThreadpoolController)
 
 
 class _BlackBox:
@@ -48,7 +58,14 @@ class _BlackBox:
             self.sticky = getattr(weights.owner and weights.owner.op, "sticky", None)
             self.variables.append(weights.name)
         own = [*self.variables, f"{space.name}_regime"]
-        if fixed := [name for name in own if model.named_vars.get(name) not in model.free_RVs]:
+        regime = model[own[-1]]
+        self.is_known = regime not in model.free_RVs
+        self._regime = (
+            Evaluator(model, [value_of(model, regime)], compile_kwargs) if self.is_known else None
+        )
+        if fixed := [
+            name for name in self.variables if model.named_vars.get(name) not in model.free_RVs
+        ]:
             raise ValueError(
                 f"{fixed[0]!r} must stay a free variable for its system to be sampled."
             )
@@ -58,7 +75,7 @@ class _BlackBox:
                 "may enter only Deterministics."
             )
         gains, covs, steps = (model[name].owner.inputs for name in self.variables[:3])
-        given = parameters_of(space)
+        given, self.default_gains = parameters_of(space), typical_value(model[self.variables[0]])
         outputs = [value_of(model, space), given.inputs, given.initial_mean, given.initial_cov]
         outputs += [*gains[-2:], covs[-1], covs[-2], *([] if self.sticky else steps[-1:])]
         self.evaluate = Evaluator(model, outputs, compile_kwargs)
@@ -73,7 +90,8 @@ class _BlackBox:
 
     def guess(self, point: PointType) -> Guess:
         gains, covs = (np.array(point[name], float) for name in self.variables[:2])
-        return Guess(Systems(gains, covs), point[f"{self.name}_regime"])
+        regime = self._regime(point)[0] if self._regime else point[f"{self.name}_regime"]
+        return Guess(Systems(gains, covs), regime)
 
 
 @dataclass_state
@@ -89,7 +107,7 @@ class JumpMarkovStep(KernelStep):
     Gibbs update. All leave the exact posterior invariant.
 
     The first tuning step of a chain searches the data for a start, unless `initvals` has placed
-    `{name}_Gamma`.
+    `{name}_Gamma` or `{name}_regime`. `pm.observe` can fix the regimes for good.
 
     Parameters
     ----------
@@ -158,12 +176,13 @@ class JumpMarkovStep(KernelStep):
 
     def _start(self, box: _BlackBox, point: PointType, plant: Plant, prior: SystemPrior) -> Guess:
         guess = box.guess(point)
-        m, _, w = guess.systems.gains.shape
-        centre = np.linalg.solve(prior.rows[:w, :w], prior.rows[:w, w:]).T
-        if not np.allclose(guess.systems.gains, centre, atol=1e-12 * np.abs(centre).max()):
-            if not np.ptp(guess.regime):
+        m, has_path = len(guess.systems.gains), box.is_known or bool(np.ptp(guess.regime))
+        if not np.allclose(guess.systems.gains, box.default_gains, atol=0):  # from `initvals`
+            if not has_path:
                 redraw_regimes(plant, guess, point[box.variables[2]], self.rng)
             return guess
+        if has_path:
+            return guess_from_regimes(plant, prior, guess.regime, m, self.rng)
         found = (best_count if box.sticky else best_guess)(plant, prior, m, self.starts, self.rng)
         if found.score == -np.inf:
             return guess
@@ -197,6 +216,11 @@ class JumpMarkovStep(KernelStep):
             self._move(f"{name} trade", "trade", walker.trade_variance, tally)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        # The matrices are small, so BLAS's threads would only spin and slow the other chains.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return self._step(point)
+
+    def _step(self, point: PointType) -> tuple[PointType, StatsType]:
         point, full, rng = dict(point), [], self.rng
         tally: dict[str, list[bool]] = {kind: [] for kind in _TARGETS}
         for box in self._boxes:
@@ -224,7 +248,8 @@ class JumpMarkovStep(KernelStep):
             else:
                 new.append(draw_steps(concentration, regime, rng))
             point.update(zip(box.variables, new, strict=True))
-            point[f"{box.name}_regime"] = regime.astype(point[f"{box.name}_regime"].dtype)
+            if not box.is_known:
+                point[f"{box.name}_regime"] = regime.astype(point[f"{box.name}_regime"].dtype)
         self.starting = False
         stats = {f"{kind}_accept": np.mean(own or np.nan) for kind, own in tally.items()}
         return point, [
