@@ -13,17 +13,21 @@ from pymc_dpssm.analysis.responses import (
 )
 from pymc_dpssm.analysis.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.states import sample_states, smooth
+from pymc_dpssm.distributions.density import DPMixtureDensity
 from pymc_dpssm.distributions.jump_markov import JumpMarkovSystem
 from pymc_dpssm.distributions.markov_chain import MarkovChain
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
 from pymc_dpssm.distributions.state_space import StateSpace
 from pymc_dpssm.distributions.switching import SwitchingStateSpace
+from pymc_dpssm.online.particle_filter import ParticleFilter
+from pymc_dpssm.online.sequential_mixture import SequentialMixture
 from pymc_dpssm.plots.mixtures import (
     plot_cluster_counts,
     plot_coclustering,
     plot_jump_probability,
     plot_noise_density,
 )
+from pymc_dpssm.plots.online import plot_density, plot_diversity, plot_run
 from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
 from pymc_dpssm.specs.black_box import JumpMarkovPrior, StickyDP
@@ -47,6 +51,7 @@ __all__ = [
     "Cycle",
     "DPMClusterStep",
     "DPMixture",
+    "DPMixtureDensity",
     "Gaussian",
     "GaussianMixture",
     "IdentifiabilityWarning",
@@ -57,8 +62,10 @@ __all__ = [
     "LinearSystem",
     "MarkovChain",
     "NormalInverseWishart",
+    "ParticleFilter",
     "Regression",
     "Seasonal",
+    "SequentialMixture",
     "StateSpace",
     "StickyDP",
     "SwitchingStateSpace",
@@ -78,10 +85,13 @@ __all__ = [
     "plot_cluster_counts",
     "plot_coclustering",
     "plot_components",
+    "plot_density",
+    "plot_diversity",
     "plot_forecast",
     "plot_jump_probability",
     "plot_noise_density",
     "plot_regimes",
+    "plot_run",
     "plot_states",
     "plot_step_response",
     "poles",

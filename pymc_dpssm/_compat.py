@@ -136,3 +136,12 @@ def set_trace_group(idata: Any, group: str, dataset: xr.Dataset) -> None:
         setattr(idata, group, dataset)
     else:
         idata.add_groups({group: dataset})
+
+
+def as_trace(posterior: xr.Dataset) -> Any:
+    """A posterior in the container that this version's `pm.sample()` returns."""
+    if PYMC6:
+        return xr.DataTree.from_dict({"posterior": posterior})
+    import arviz  # slow to import
+
+    return arviz.InferenceData(posterior=posterior)

@@ -6,7 +6,17 @@ from pathlib import Path
 import pymc_dpssm
 
 ROOT = Path(pymc_dpssm.__file__).parent
-LAYERS = ["_compat", "kernels", "specs", "ops", "distributions", "steps", "analysis", "plots"]
+LAYERS = [
+    "_compat",
+    "kernels",
+    "specs",
+    "ops",
+    "distributions",
+    "steps",
+    "online",
+    "analysis",
+    "plots",
+]
 
 
 def imports():

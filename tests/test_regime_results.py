@@ -140,7 +140,10 @@ def test_a_simulation_starts_at_rest_and_can_hold_a_regime():
         exact = dp.step_response(trace.isel(draw=[0]), "y", 4).response[0, 0, 1]
     assert (runs.regime == 1).all()
     assert runs.indexes["time"].equals(inputs.index)
-    assert np.abs(stats.ttest_1samp(runs.observed.values, exact.values[None]).statistic).max() < 4
+    assert (
+        np.abs(stats.ttest_1samp(runs.observed.values, exact.values.reshape(1, 4)).statistic).max()
+        < 4
+    )
     assert runs.observed[:, 0].std() == pytest.approx(1, abs=4 / 2000**0.5)
 
 

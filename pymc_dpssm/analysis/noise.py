@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.kernels.cluster_moves import own_span
 from pymc_dpssm.kernels.mixture import Mixture
-from pymc_dpssm.kernels.niw import draw_clusters
-from pymc_dpssm.specs.parameters import Array, Parameter
-
-# Unseen clusters drawn one by one; the weight left after them gets their average density.
-_UNSEEN_CLUSTERS = 12
+from pymc_dpssm.kernels.random_density import gaussian_densities, random_density
+from pymc_dpssm.online.density import read_points, with_points
+from pymc_dpssm.specs.parameters import Array
 
 
 def slots_of(mixture: Mixture) -> tuple[Array, Array]:
@@ -75,13 +72,6 @@ def jump_probability(
     return fit.labelled(probability, "time").rename("jump_probability")
 
 
-def _gaussian_densities(points: Array, means: Array, covs: Array) -> Array:
-    lowers = np.linalg.cholesky(covs)
-    whitened = np.linalg.inv(lowers) @ (points.T - means[:, :, None])
-    log_dets = np.log(np.diagonal(lowers, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-    return np.exp(-(whitened**2).sum(axis=1) / 2 - log_dets) / (2 * np.pi) ** (len(points.T) / 2)
-
-
 def _finite_density(mixture: Mixture, points: Array) -> Array:
     (means, covs), weights = slots_of(mixture), mixture.urn.weights * _is_on(mixture)
     sds = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
@@ -91,31 +81,14 @@ def _finite_density(mixture: Mixture, points: Array) -> Array:
         raise ValueError(
             "`noise` has no density: each of its components has a singular covariance."
         )
-    return (
-        weights[spread] @ _gaussian_densities(points, means[spread], covs[spread]) / weights.sum()
-    )
+    return weights[spread] @ gaussian_densities(points, means[spread], covs[spread]) / weights.sum()
 
 
 def _dp_density(mixture: Mixture, points: Array, rng: np.random.Generator) -> Array:
-    """A draw from the posterior of the mixing measure (Pitman 1996), as a density."""
-    urn, base, d = mixture.urn, mixture.base, points.shape[1]
+    urn, (means, covs) = mixture.urn, slots_of(mixture)
     counts = np.bincount(mixture.labels + 1, minlength=urn.capacity + 1)[1:]
-    used = counts > 0
-    strength = urn.alpha + urn.discount * used.sum()
-    weights = rng.dirichlet(np.append(counts[used] - urn.discount, strength))
-    breaks = rng.beta(
-        1 - urn.discount, strength + urn.discount * np.arange(1, _UNSEEN_CLUSTERS + 1)
-    )
-    left = weights[-1] * np.cumprod(np.append(1, 1 - breaks))
-    seen, unseen = slots_of(mixture), draw_clusters(base, _UNSEEN_CLUSTERS, rng)
-    means, covs = (np.concatenate([a[used], b]) for a, b in zip(seen, unseen, strict=True))
-    density = np.append(weights[:-1], left[:-1] * breaks) @ _gaussian_densities(points, means, covs)
-
-    freedom = base.nu - d + 1
-    lower = np.linalg.cholesky(base.scale * (1 + 1 / base.kappa) / freedom)
-    whitened = np.linalg.solve(lower, (points - base.mu).T).T
-    average = stats.multivariate_t.pdf(whitened, np.zeros(d), df=freedom) / lower.diagonal().prod()
-    return density + left[-1] * average
+    counts, means, covs = counts[counts > 0], means[counts > 0], covs[counts > 0]
+    return random_density(points, counts, means, covs, urn.alpha, urn.discount, mixture.base, rng)
 
 
 def noise_density(
@@ -155,24 +128,14 @@ def noise_density(
     >>> band = density.quantile([0.05, 0.95], ("chain", "draw"))
     """
     fit, which = Fit.of_noise(idata, noise, model, thin)
-    site, given, rng = (
-        fit.layout.mixtures[which],
-        Parameter(x, "x"),
-        np.random.default_rng(random_seed),
-    )
-    if not (given.ndim < 2 and site.size == 1) and (given.ndim, given.shape[-1:]) != (
-        2,
-        (site.size,),
-    ):
-        raise given.shape_error(f"(m, {site.size}), one row per point")
-    points = given.typical.reshape(-1, site.size)
+    site, rng = fit.layout.mixtures[which], np.random.default_rng(random_seed)
+    points = read_points(x, site.size)
     densities = np.empty((*fit.shape, len(points)))
     for draw in np.ndindex(fit.shape):
         mixture = fit.at(draw).mixtures[which]
         densities[draw] = (
             _finite_density(mixture, points) if site.finite else _dp_density(mixture, points, rng)
         )
-    result = fit.labelled(densities, "chain", "draw", "x").rename("noise_density")
-    if site.size == 1:
-        return result.assign_coords(x=points[:, 0])
-    return result.assign_coords({f"x{i}": ("x", column) for i, column in enumerate(points.T)})
+    return with_points(
+        fit.labelled(densities, "chain", "draw", "x").rename("noise_density"), points
+    )

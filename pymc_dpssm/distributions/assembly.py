@@ -133,15 +133,21 @@ def build_pieces(
     time: Timeline,
     register: Register,
     built: dict[Noise, Source],
+    scales: Array | None = None,
 ) -> Pieces:
-    """Build them for `width` inputs, registering each new mixture's variables on the way."""
+    """Build them for `width` inputs, registering each new mixture's variables on the way.
+
+    Default priors are scaled to y, or for a stream whose data are yet to come, to its `scales`.
+    """
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
     n, k = rows[-1], max(width, 1)
-    scales = np.ones(p) if y is None else defaults.step_scales(y)
+    starts = defaults.initial_state(parts, y, scales)
+    if scales is None:
+        scales = np.ones(p) if y is None else defaults.step_scales(y)
 
     state: list[Source] = []
     selections, initial = [], []
-    for part, row, default in zip(parts, rows, defaults.initial_state(parts, y), strict=False):
+    for part, row, default in zip(parts, rows, starts, strict=False):
         directions = np.sqrt((part.selection.typical**2).mean(axis=0))
         if not part.selection.varies:
             directions = part.selection.typical[0]

@@ -102,6 +102,8 @@ class Layout:
     switching: tuple[tuple[int, ...], tuple[int, ...]] = (), ()
     # Whether it is a `JumpMarkovSystem`, whose state is [y_t, x_{t+1}].
     black_box: bool = False
+    # Whether it is a `DPMixtureDensity`: nothing but one mixture of observation noise.
+    is_density: bool = False
 
     def model(self, parameters: Parameters) -> KalmanModel:
         return self.structure.model(parameters.kalman_arrays(self.structure.regimes))

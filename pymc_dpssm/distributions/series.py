@@ -61,11 +61,18 @@ def _printable(variable: Tensor) -> Tensor:
 class Series:
     """Call `check`, then `open`, `register` and `close`. Only the last three touch the model.
 
-    `implied` holds the lengths that other arguments give the series.
+    `implied` holds the lengths that other arguments give the series. If it is not `ordered`, its
+    index need not be even.
     """
 
     def __init__(
-        self, name: str, observed: Any, steps: Any, dims: Any, implied: dict[str, int] | None = None
+        self,
+        name: str,
+        observed: Any,
+        steps: Any,
+        dims: Any,
+        implied: dict[str, int] | None = None,
+        ordered: bool = True,
     ) -> None:
         self.model = model = pm.modelcontext(None)
         self.name, self.prefix = checked_name(name), model.name_for("x")[:-1]
@@ -78,7 +85,8 @@ class Series:
             index is None or index.equals(pd.RangeIndex(self.steps))
         ):
             self.index = None
-            check_even(as_index(list(model.coords[dims[0]])), "dims")
+            if ordered:
+                check_even(as_index(list(model.coords[dims[0]])), "dims")
 
     def check(self, width: int, other_names: Sequence[str]) -> None:
         """Check the number of observed series, and the names of the variables to come."""

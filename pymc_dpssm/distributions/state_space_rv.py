@@ -58,6 +58,10 @@ class JumpMarkovRV(StateSpaceRV):
     name, title = "jump_markov_system", "JumpMarkovSystem"
 
 
+class DensityRV(StateSpaceRV):
+    name, title = "dp_mixture_density", "DPMixtureDensity"
+
+
 def parameters_of(variable: Tensor) -> Parameters:
     return Parameters._make(variable.owner.inputs[2:])
 

@@ -26,13 +26,15 @@ from pymc_dpssm.specs.parameters import Like, Parameter, Tensor
 from pymc_dpssm.specs.systems import System
 
 
-def _per_regime(regime: Any, systems: Any, obs_noise: Any) -> tuple[list[System], list[Any]]:
+def per_regime(
+    known: dict[str, int], systems: Any, obs_noise: Any
+) -> tuple[list[System], list[Any]]:
+    """One system and one noise per regime. `known` says what else counts the regimes."""
     given = {"systems": systems, "obs_noise": obs_noise}
     counts = {
         f"`{key}` has": len(own) for key, own in given.items() if isinstance(own, list | tuple)
     }
-    if isinstance(op := getattr(getattr(regime, "owner", None), "op", None), MarkovChainRV):
-        counts = {"the `P` of `regime` has": op.regimes} | counts
+    counts = known | counts
     if len(set(counts.values())) != 1 or not all(counts.values()):
         found = " and ".join(f"{key} {count}" for key, count in counts.items())
         raise ValueError(
@@ -63,7 +65,7 @@ def _read_regime(value: Any, count: int) -> tuple[Tensor, int]:
     return value if is_whole else path.tensor.astype("int32"), path.shape[0]
 
 
-def _distinct_mixtures(regimes: Sequence[Description]) -> list[Mixture]:
+def distinct_mixtures(regimes: Sequence[Description]) -> list[Mixture]:
     """Regimes may share a mixture. One that has two roles or sizes is listed twice, and refused."""
     uses: dict[tuple[Mixture, int, bool, int], None] = {}
     for described in regimes:
@@ -80,7 +82,7 @@ def _regressors(described: Description) -> list[tuple[int, bytes]]:
     return [(c.start, q.design.typical.tobytes()) for q, c in placed if isinstance(q, Regression)]
 
 
-def _for_all_regimes(
+def for_all_regimes(
     layout: Layout, regimes: Sequence[Description], bank: Bank, prefix: str
 ) -> Layout:
     """The first regime's layout, less what the others do not share."""
@@ -158,7 +160,9 @@ class SwitchingStateSpace:
         observed: Any = None,
         dims: str | Sequence[str] | None = None,
     ) -> Tensor:
-        systems, noises = _per_regime(regime, systems, obs_noise)
+        op = getattr(getattr(regime, "owner", None), "op", None)
+        known = {"the `P` of `regime` has": op.regimes} if isinstance(op, MarkovChainRV) else {}
+        systems, noises = per_regime(known, systems, obs_noise)
         path, steps = _read_regime(regime, len(systems))
         series = Series(name, observed, None, dims, {"`regime`": steps})
         check_aligned(axis_labels(regime)[0], series.data.index if series.data else None, "regime")
@@ -167,7 +171,7 @@ class SwitchingStateSpace:
             Description(system, noise, inputs, series.data, steps, width)
             for system, noise in zip(systems, noises, strict=True)
         ]
-        series.check(regimes[0].series, mixture_names(_distinct_mixtures(regimes)))
+        series.check(regimes[0].series, mixture_names(distinct_mixtures(regimes)))
 
         time, built = series.open(), dict[Noise, Source]()
         pieces = [
@@ -176,7 +180,7 @@ class SwitchingStateSpace:
         ]
         bank = join_regimes(pieces, path)
         parameters, structure, sites = assemble(bank.pieces, regimes[0].inputs, path, len(regimes))
-        layout = _for_all_regimes(
+        layout = for_all_regimes(
             regimes[0].layout(structure, sites, series), regimes, bank, series.prefix
         )
         return series.close(SwitchingRV.of(layout).variable(*parameters))

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pymc_dpssm.kernels.collapsed import reseat_points
 from pymc_dpssm.kernels.conjugate import update_given_noise
 from pymc_dpssm.kernels.filtering import kalman_filter
 from pymc_dpssm.kernels.information import backward_filter
@@ -74,3 +75,15 @@ def update_mixture(
         value, record = kalman_filter(model, y, True, False, False)
         if value > -np.inf:
             redraw_means(model, y, mixture, record, clusters, rng)
+
+
+def update_density(
+    model: KalmanModel, y: Array, mixture: Mixture, rng: np.random.Generator, tally: Counter[str]
+) -> None:
+    """As `update_mixture`, where y is the noise itself and so the clusters integrate out."""
+    points = draw_path(model, y, rng).obs_noise if np.isnan(y).any() else y
+    tally["labels"] += len(y)
+    tally["labels accepted"] += len(y)
+    tally["labels changed"] += reseat_points(mixture, points, rng)
+    tally["split_merge"] += _SPLIT_MERGE_ATTEMPTS
+    tally["split_merge accepted"] += update_given_noise(mixture, points, _SPLIT_MERGE_ATTEMPTS, rng)

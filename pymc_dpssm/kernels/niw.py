@@ -17,6 +17,8 @@ from pymc_dpssm.kernels.linalg import (
     solve_upper,
 )
 
+_CANCELLATION = 1e-4
+
 
 class Base(NamedTuple):
     """cov ~ InverseWishart(nu, scale) and mean ~ N(mu, cov / kappa), in d dimensions."""
@@ -59,11 +61,12 @@ def new_posterior(base: Base) -> Posterior:
 
 
 @stage
-def add_point(posterior: Posterior, point: Array) -> None:
-    d, residual = len(posterior.mu), posterior.work[0]
+def _count_point(posterior: Posterior, point: Array, sign: float) -> bool:
+    """Add or remove a point; False if that cancelled too many digits."""
+    d, residual, accurate = len(posterior.mu), posterior.work[0], True
     kappa = posterior.base.kappa + posterior.seen[0]
-    posterior.seen[0] += 1.0
-    share = 1.0 / (kappa + 1.0)
+    posterior.seen[0] += sign
+    share = sign / (kappa + sign)
     for i in range(d):
         residual[i] = point[i] - posterior.mu[i]
         posterior.mu[i] += share * residual[i]
@@ -72,28 +75,48 @@ def add_point(posterior: Posterior, point: Array) -> None:
     for j in range(d):
         before = posterior.pivots[j]
         posterior.pivots[j] += weight * residual[j] ** 2
+        accurate &= posterior.pivots[j] > _CANCELLATION * before
         for i in range(j + 1, d):
             residual[i] -= residual[j] * posterior.lower[i, j]
             posterior.lower[i, j] += weight * residual[j] / posterior.pivots[j] * residual[i]
         if j + 1 < d:
             weight *= before / posterior.pivots[j]
+    return accurate
+
+
+@stage
+def add_point(posterior: Posterior, point: Array) -> None:
+    _count_point(posterior, point, 1.0)
+
+
+@stage
+def remove_point(posterior: Posterior, point: Array) -> bool:
+    """Undo `add_point`. If this returns False, the posterior must be built anew."""
+    return _count_point(posterior, point, -1.0)
+
+
+@stage
+def predictive_distance(posterior: Posterior, point: Array) -> float:
+    """The q for which the predictive density falls as (1 + q) ** -((nu + 1) / 2)."""
+    d, residual = len(posterior.mu), posterior.work[0]
+    kappa = posterior.base.kappa + posterior.seen[0]
+    for i in range(d):
+        residual[i] = point[i] - posterior.mu[i]
+    solve_lower(posterior.lower, residual, d)
+    distance = 0.0
+    for i in range(d):
+        distance += kappa / ((kappa + 1.0) * posterior.pivots[i]) * residual[i] ** 2
+    return distance
 
 
 @stage
 def log_predictive_kernel(posterior: Posterior, point: Array) -> float:
     """The log Student-t density of a new point, with its constant replaced by the normal's."""
-    d, residual = len(posterior.mu), posterior.work[0]
     kappa = posterior.base.kappa + posterior.seen[0]
-    nu = posterior.base.nu + posterior.seen[0]
-    for i in range(d):
-        residual[i] = point[i] - posterior.mu[i]
-    solve_lower(posterior.lower, residual, d)
-    distance = log_precision = 0.0
-    for i in range(d):
-        precision = kappa / ((kappa + 1.0) * posterior.pivots[i])
-        distance += precision * residual[i] ** 2
-        log_precision += np.log(precision * nu)
-    return 0.5 * (log_precision - (nu + 1.0) * np.log(1.0 + distance))
+    nu, log_precision = posterior.base.nu + posterior.seen[0], 0.0
+    for i in range(len(posterior.mu)):
+        log_precision += np.log(kappa / ((kappa + 1.0) * posterior.pivots[i]) * nu)
+    return 0.5 * (log_precision - (nu + 1.0) * np.log(1.0 + predictive_distance(posterior, point)))
 
 
 @rare_stage

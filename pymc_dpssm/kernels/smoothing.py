@@ -31,23 +31,23 @@ class Path(NamedTuple):
 
 
 @stage
-def _trace_path(
-    model: KalmanModel, y: Array, backward: Backward, state: Filter, start: Array, path: Path
+def trace_times(
+    model: KalmanModel,
+    y: Array,
+    laws: Array,
+    state: Filter,
+    x: Array,
+    first: int,
+    stop: int,
+    path: Path,
 ) -> None:
-    """Turn the standard normals in `start` and in the path's two noises into the path."""
+    """Turn the standard normals in the path's two noises into the path that follows the state x."""
     n, r, p = sizes(model)
     belief, shocks, obs = state.belief, state.shocks, state.obs
-    # No noise has entered yet, so all of the covariance is in the factor `wide`.
-    condition(belief, backward.future[0], n)
-    x = belief.mean
-    for k in range(belief.rank[0]):
-        add_scaled(x, start[k], belief.wide[k], n)
-    set_scaled(start, 1.0, x, n)
-
-    for t in range(len(y)):
-        if shocks_differ(model, t, t - 1):
+    for t in range(first, stop):
+        if t == first or shocks_differ(model, t, t - 1):
             load_shocks(model, t, NO_SOURCE, shocks)
-        v, law = path.state_noise[t], backward.shocks[t]
+        v, law = path.state_noise[t], laws[t]
         for a in range(r - 1, -1, -1):
             value = law[a, r + n] + np.sqrt(law[a, r + n + 1]) * v[a]
             for b in range(a + 1, r):
@@ -88,7 +88,14 @@ def trace_path(
     Zeros give the smoothed mean. They are overwritten with the initial state and the two noises.
     """
     path = Path(np.empty((len(y), len(start))), state, np.empty(y.shape), obs)
-    _trace_path(model, y, backward, new_filter(model), start, path)
+    n, work = sizes(model)[0], new_filter(model)
+    # No noise has entered yet, so all of the covariance is in the factor `wide`.
+    belief = work.belief
+    condition(belief, backward.future[0], n)
+    for k in range(belief.rank[0]):
+        add_scaled(belief.mean, start[k], belief.wide[k], n)
+    set_scaled(start, 1.0, belief.mean, n)
+    trace_times(model, y, backward.shocks, work, belief.mean, 0, len(y), path)
     return path
 
 

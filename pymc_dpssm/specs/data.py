@@ -40,7 +40,7 @@ def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
     return None if rows is None else as_index(rows), columns
 
 
-def read_observed(value: Any, argument: str = "observed") -> Observed:
+def read_observed(value: Any, argument: str = "observed", ordered: bool = True) -> Observed:
     if isinstance(value, Observed):
         return value
     value = time_first(value)
@@ -60,7 +60,7 @@ def read_observed(value: Any, argument: str = "observed") -> Observed:
     if np.isnan(values).all():
         raise ValueError(f"`{argument}` is wholly missing (NaN); it needs at least one value.")
     index, columns = axis_labels(value)
-    if index is not None:
+    if index is not None and ordered:
         check_even(index, argument)
     return Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
 

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
-from pymc_dpssm.specs.noises import DPMixture
+from pymc_dpssm.specs.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
 from pymc_dpssm.specs.systems import LinearSystem
 
 ALPHA_PRIOR = {"alpha": 2.0, "beta": 2.0}
 _LARGE_ALPHA = 3.0  # about the 98th percentile of that prior
 _INITIAL_SPREADS = 10.0  # the default initial sd, in spreads of the data
+_UNSEEN_SPREAD = 1e6  # of data that are yet to come, in typical steps
+DENSITY_KAPPA, DENSITY_FREEDOM, _DENSITY_WIDTH = 0.05, 2.0, 0.3
 _HORIZON = 10  # steps over which the effect of a state on the data is measured
 
 
@@ -68,13 +70,15 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     return kept, part.design.typical[0] @ kept
 
 
-def initial_state(parts: tuple[LinearSystem, ...], y: Array | None) -> list[tuple[Array, Array]]:
+def initial_state(
+    parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
+) -> list[tuple[Array, Array]]:
     """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given."""
     means = [
         np.zeros(part.size) + (0 if part.initial_mean is None else part.initial_mean.typical)
         for part in parts
     ]
-    spreads = np.ones(parts[0].design.rows)
+    spreads = np.ones(parts[0].design.rows) if scales is None else _UNSEEN_SPREAD * scales
     if y is not None:
         rest = np.ma.masked_invalid(y) - sum(
             part.design.typical[0] @ mean for part, mean in zip(parts, means, strict=True)
@@ -132,6 +136,22 @@ def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasur
     share = 0.15 if noise.always_on and not confounded else 0.5
     scale = as_cov(base.scale.tensor, size) if base.scale else np.diag((share * units) ** 2)
     return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
+
+
+def density_base(base: NormalInverseWishart | None, points: Array) -> NormalInverseWishart:
+    """A base measure completed for points (T, d): clusters a third as wide as the whole."""
+    seen, given = np.ma.masked_invalid(points), base or NormalInverseWishart()
+    centres, sds = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(0)
+    units = [
+        _first_positive(sd * (sd > 1e-13 * abs(c)), abs(c))
+        for sd, c in zip(sds, centres, strict=True)
+    ]
+    return NormalInverseWishart(
+        base.mu.tensor * np.ones(len(centres)) if base else centres,
+        given.kappa.tensor if given.kappa else DENSITY_KAPPA,
+        given.nu.tensor if given.nu else len(centres) + DENSITY_FREEDOM,
+        given.scale.tensor if given.scale else (_DENSITY_WIDTH * np.array(units)) ** 2,
+    )
 
 
 def cluster_capacity(noise: DPMixture, steps: int) -> int:

@@ -15,7 +15,7 @@ from pymc_dpssm._compat import show_in_progress_bar
 from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.mixtures import ClusterRV, limit_message
-from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
+from pymc_dpssm.kernels.cluster_moves import MOVES, update_density, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.specs.parameters import Tensor, whole_number
 from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
@@ -111,7 +111,7 @@ class DPMClusterStep(KernelStep):
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
         for binder in self._binders:
-            self._update(binder(point), Counter(), 1)
+            self._update(binder, binder(point), Counter(), 1)
         self.rng = get_random_generator(rng)
 
     @staticmethod
@@ -124,10 +124,15 @@ class DPMClusterStep(KernelStep):
         for binder in self._binders:
             binder.refresh()
 
-    def _update(self, bound: Bound, tally: Counter[str], sweeps: int | None) -> None:
+    def _update(
+        self, binder: Binder, bound: Bound, tally: Counter[str], sweeps: int | None
+    ) -> None:
         from_prior, moves = self.proposal == "prior", MOVES
         for _ in range(sweeps or min(max(round(_SWEPT_POINTS / len(bound.y)), 1), _MOST_SWEEPS)):
             for mixture in bound.mixtures:
+                if binder.layout.is_density and not from_prior:
+                    update_density(bound.model, bound.y, mixture, self.rng, tally)
+                    continue
                 if sweeps is None and len(bound.y) > _LONG_SERIES:
                     moves = ("labels", *_TURNS[self.rng.integers(len(_TURNS))])
                 update_mixture(bound.model, bound.y, mixture, self.rng, tally, from_prior, moves)
@@ -141,7 +146,7 @@ class DPMClusterStep(KernelStep):
         full, data_logp = [], 0.0
         for binder in self._binders:
             bound = binder(point)
-            self._update(bound, tally, self.sweeps)
+            self._update(binder, bound, tally, self.sweeps)
             # Rounding can let a move reach labels under which the data have no density.
             if (logp := log_likelihood(bound.model, bound.y)) == -np.inf:
                 bound = binder(point)

@@ -164,7 +164,11 @@ def best_guess(
         guesses = guesses[: (len(guesses) + 1) // 2]
     best = _ranked([_advance(plant, prior, guess, _MOST_ROUNDS, rng) for guess in guesses])[0]
     for _ in range(_MOST_REBUILDS if m > 1 else 0):
-        paths = (np.roll(best.regime, shift) for shift in (-1, 0, 1))
+        paths = [np.roll(best.regime, shift) for shift in (-1, 0, 1)]
+        # Half-forgotten regimes still point to the best mode, and no longer hold on to this one.
+        forgotten = rng.random(len(plant.y)) < 0.5
+        paths[1][forgotten] = rng.integers(m, size=forgotten.sum())
+        paths.append(best.regime)
         rebuilt = (guess_from_regimes(plant, prior, path, m, rng) for path in paths)
         rival = _ranked([_advance(plant, prior, guess, 1, rng) for guess in rebuilt])[0]
         if not _advance(plant, prior, rival, _MOST_ROUNDS, rng).score > best.score + _PROGRESS:

@@ -96,7 +96,8 @@ class Starter:
             unplaced = [mixture for mixture in bound.mixtures if not np.ptp(mixture.labels)]
             for mixture in unplaced:
                 _draw_from_prior(mixture, rng)
-            start_from_outliers(bound, unplaced, rng)
+            if not binder.layout.is_density:
+                start_from_outliers(bound, unplaced, rng)
             if log_likelihood(bound.model, bound.y) > -np.inf:
                 write_mixtures(bound, binder.layout, point, rng)
         return point

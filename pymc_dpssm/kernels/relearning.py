@@ -1,0 +1,141 @@
+"""Redrawing a particle's cluster values, which would otherwise stay as first drawn.
+
+Every `period` times the noises of the recent times are drawn given the data, and each cluster is
+redrawn given its noises. All but the latest `overlap` of those noises then join their clusters'
+posteriors for good, so memory stays bounded.
+
+The first redraw is an exact Gibbs move. Later ones approximate: a noise that has joined its cluster
+is taken to be independent of the state that follows, and is never revised.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_dpssm.kernels.belief import copy_belief
+from pymc_dpssm.kernels.chain import Chain
+from pymc_dpssm.kernels.cluster_table import Table, copy_entry, entry
+from pymc_dpssm.kernels.gaussian_sum import component
+from pymc_dpssm.kernels.jit import Array, rare_stage, stage, view
+from pymc_dpssm.kernels.model import OFF, KalmanModel, sizes
+from pymc_dpssm.kernels.niw import add_point, draw_cluster, forget
+from pymc_dpssm.kernels.swarm import (
+    ANCHOR,
+    LAGGED,
+    Plan,
+    Sources,
+    Swarm,
+    bank_of,
+    base_of,
+    first_cluster,
+    load_cluster,
+    load_times,
+)
+from pymc_dpssm.kernels.window import Window, draw_noises, replay
+
+
+@view
+def _noise(sources: Sources, m: int, work: Window, t: int) -> Array:
+    noises = work.path.state_noise if sources.in_state[m] else work.path.obs_noise
+    return noises[t][sources.start[m] :]
+
+
+@rare_stage
+def draw_newcomers(
+    model: KalmanModel,
+    y: Array,
+    t: int,
+    sources: Sources,
+    swarm: Swarm,
+    plan: Plan,
+    i: int,
+    work: Window,
+    trial: Table,
+    matrix: Array,
+    rng: Generator,
+) -> None:
+    """Give the clusters that particle i opens at t a mean and a covariance, given y[t]."""
+    draw_noises(model, y, t, t + 1, component(swarm.beliefs, i, work.spare), work, rng)
+    for m in range(len(sources.size)):
+        k = swarm.used[i, m]
+        if not sources.finite[m] and bank_of(model, sources, m).labels[sources.source[m], t] == k:
+            c, posterior = (
+                first_cluster(swarm, plan, i, m) + k,
+                entry(trial, 0, base_of(sources, m), matrix),
+            )
+            forget(posterior)
+            add_point(posterior, _noise(sources, m, work, t))
+            draw_cluster(posterior, rng, swarm.means[c][: sources.size[m]], swarm.covs[c])
+            load_cluster(model, sources, swarm, m, c, k)
+
+
+@stage
+def _log_alpha_density(alpha: float, sources: Sources, m: int, used: int, seated: int) -> float:
+    """Of log(alpha), given the partition."""
+    total = sources.alpha_prior[m, 0] * np.log(alpha) - sources.alpha_prior[m, 1] * alpha
+    for k in range(used):
+        total += np.log(alpha + sources.discount[m] * k)
+    return total + math.lgamma(alpha) - math.lgamma(alpha + seated)
+
+
+@stage
+def _move_alpha(sources: Sources, swarm: Swarm, i: int, m: int, first: int, rng: Generator) -> None:
+    used, alpha, seated = swarm.used[i, m], swarm.alpha[i, m], 0
+    for k in range(used):
+        seated += swarm.counts[first + k]
+    proposed = alpha * np.exp(2.0 / np.sqrt(used + 2.0) * rng.standard_normal())
+    gain = _log_alpha_density(proposed, sources, m, used, seated)
+    if gain - _log_alpha_density(alpha, sources, m, used, seated) > -rng.standard_exponential():
+        swarm.alpha[i, m] = proposed
+
+
+@rare_stage
+def redraw_clusters(
+    model: KalmanModel,
+    y: Array,
+    stop: int,
+    chain: Chain,
+    sources: Sources,
+    swarm: Swarm,
+    plan: Plan,
+    i: int,
+    work: Window,
+    trial: Table,
+    matrix: Array,
+    rng: Generator,
+) -> None:
+    """Redraw particle i's clusters given the rows before `stop`, and filter those rows again."""
+    count, n = len(swarm.used), sizes(model)[0]
+    first, settled = max(stop - plan.period - plan.overlap, -plan.origin), stop - plan.overlap
+    anchor = component(swarm.beliefs, ANCHOR * count + i, work.spare)
+    load_times(model, chain, sources, swarm, plan, i, first, stop)
+    draw_noises(model, y, first, stop, anchor, work, rng)
+    for m in range(len(sources.size)):
+        if sources.finite[m]:
+            continue
+        base, start = base_of(sources, m), first_cluster(swarm, plan, i, m)
+        labels = bank_of(model, sources, m).labels[sources.source[m]]
+        for t in range(first, settled):
+            if labels[t] != OFF:
+                posterior = entry(swarm.table, start + labels[t], base, matrix)
+                add_point(posterior, _noise(sources, m, work, t))
+        for k in range(swarm.used[i, m]):
+            copy_entry(trial, 0, swarm.table, start + k)
+            posterior = entry(trial, 0, base, matrix)
+            for t in range(settled, stop):
+                if labels[t] == k:
+                    add_point(posterior, _noise(sources, m, work, t))
+            mean = swarm.means[start + k][: sources.size[m]]
+            draw_cluster(posterior, rng, mean, swarm.covs[start + k])
+            load_cluster(model, sources, swarm, m, start + k, k)
+        if sources.alpha_prior[m, 0] > 0.0:
+            _move_alpha(sources, swarm, i, m, start, rng)
+
+    lagged = component(swarm.beliefs, LAGGED * count + i, work.spare)
+    current = component(swarm.beliefs, i, work.spare)
+    replay(model, y, first, settled, work.scratch, anchor, False)
+    copy_belief(lagged, anchor, n)
+    replay(model, y, settled, stop - plan.lag, work.scratch, lagged, False)
+    copy_belief(current, lagged, n)
+    replay(model, y, stop - plan.lag, stop, work.scratch, current, False)

@@ -1,0 +1,1 @@
+"""Inference on data that arrive one point at a time."""

@@ -1,0 +1,196 @@
+"""What the online classes share: `update`, `run`, `log_evidence`, `save` and `load`."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from rich.console import Console
+from rich.progress import Progress
+
+from pymc_dpssm.online.checkpoint import read_checkpoint, write_checkpoint
+from pymc_dpssm.specs.data import axis_labels, time_first
+from pymc_dpssm.specs.parameters import Array, as_floats
+
+_CHUNK = 256  # observations per kernel call; results do not depend on it
+_LONG_RUN = 10_000_000  # particle steps, from which a progress bar is shown
+
+Rows = dict[str, Array]  # results, each with time as its first axis
+
+
+class Estimate(dict[str, Any]):
+    """The results for one observation, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self:
+            return self[name]
+        raise AttributeError(f"There is no {name!r}, only {list(self)}.")
+
+
+class _Loader:
+    """A method that makes an object when called on the class, and else fills the given one.
+
+    A plain classmethod would let `tracker.load(path)` pass silently without loading anything.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: Any, owner: Any) -> Callable[[Any], Any]:
+        @wraps(self._method)
+        def load(path: Any) -> Any:
+            return self._method(object.__new__(owner) if instance is None else instance, path)
+
+        return load
+
+
+class OnlineFilter:
+    """All state is in `_fields`, which JSON can hold, in `_arrays` and in `_rng`."""
+
+    _kind: str
+    _fields: dict[str, Any]
+    _arrays: dict[str, Array]
+
+    def _begin(self, fields: dict[str, Any], arrays: dict[str, Array], random_seed: Any) -> None:
+        self._fields, self._arrays = fields | {"steps": 0, "log_evidence": 0.0}, arrays
+        # A generator of its own, so that the caller's other draws cannot change the results.
+        self._rng = np.random.default_rng(
+            np.random.default_rng(random_seed).integers(2**63, size=4)
+        )
+
+    @property
+    def log_evidence(self) -> float:
+        """The estimate of log p(all data so far)."""
+        return self._fields["log_evidence"]
+
+    @property
+    def steps(self) -> int:
+        """The number of observations so far, missing ones included."""
+        return self._fields["steps"]
+
+    def __repr__(self) -> str:
+        return f"{self._kind}({self._fields['particles']} particles, {self.steps} observations)"
+
+    def _advance(self, *columns: Array) -> Rows | int:
+        """Take in some observations. Returns their results, or the row of an impossible one.
+
+        If that is row 0, nothing but `_rng` and work space may have changed.
+        """
+        raise NotImplementedError
+
+    def _take(self, columns: tuple[Array, ...], argument: str, offset: int = 0) -> Rows:
+        before = self._rng.bit_generator.state
+        if isinstance(rows := self._advance(*columns), int):
+            self._rng.bit_generator.state = before
+            where = f" at position {offset + rows}" if argument == "ys" else ""
+            raise ValueError(
+                f"`{argument}` has the value {columns[0][rows].tolist()}{where}, whose density is "
+                "zero under every particle. The filter is as it was; use NaN to skip the value."
+            )
+        self._fields["steps"] += len(columns[0])
+        # Summed in order, so that chunks do not change the rounding.
+        total = np.append(self.log_evidence, np.nan_to_num(rows["log_density"])).cumsum()[-1]
+        self._fields["log_evidence"] = float(total)
+        return rows
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        kept = copy.deepcopy((self._fields, self._arrays, self._rng))
+        try:
+            yield
+        except BaseException:
+            self._fields, self._arrays, self._rng = kept
+            raise
+
+    def _take_many(self, columns: tuple[Array, ...], progressbar: bool | None) -> Rows:
+        count, rows = len(columns[0]), Rows()
+        if progressbar is None:
+            progressbar = count * self._fields["particles"] >= _LONG_RUN
+        with Progress(console=Console(stderr=True), disable=not progressbar) as progress:
+            for start in progress.track(range(0, count, _CHUNK), description=self._kind):
+                span = slice(start, start + _CHUNK)
+                for key, own in self._take(tuple(c[span] for c in columns), "ys", start).items():
+                    if key not in rows:
+                        rows[key] = np.empty((count, *own.shape[1:]))
+                    rows[key][span] = own
+        return rows
+
+    def _time(self, ys: Any, count: int) -> pd.Index:
+        index = axis_labels(ys)[0]
+        index = pd.RangeIndex(self.steps, self.steps + count) if index is None else index
+        return index.to_flat_index().rename("time")
+
+    def _draw_places(self, log_weights: Array, draws: int, rng: np.random.Generator) -> Array:
+        weights = np.exp(log_weights - log_weights.max())
+        return rng.choice(len(weights), draws, p=weights / weights.sum())
+
+    def _side_rng(self, random_seed: Any) -> np.random.Generator:
+        """For summaries, which must not disturb the filter. Its state seeds them by default."""
+        state = self._rng.bit_generator.state["state"]["state"]
+        return np.random.default_rng(state if random_seed is None else random_seed)
+
+    def save(self, path: Any) -> None:
+        """Write a checkpoint, from which `load` resumes exactly.
+
+        It holds the model too, and no pickle. An existing file is replaced only by a whole new one.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        fields = self._fields | {"rng": self._rng.bit_generator.state}
+        write_checkpoint(path, self._kind, fields, self._arrays)
+
+    @_Loader
+    def load(self, path: Any) -> Self:
+        """Resume from a checkpoint. On the class this makes a new filter; on one, it replaces it.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        fields, arrays = read_checkpoint(path, self._kind)
+        rng = np.random.default_rng(0)
+        rng.bit_generator.state = fields.pop("rng")
+        self._fields, self._arrays, self._rng = fields, arrays, rng
+        return self
+
+
+def read_rows(
+    value: Any, argument: str, width: int | None, columns: list[str] | None, many: bool
+) -> Array:
+    """One observation or many as (T, width). Labelled values are put in the order of `columns`."""
+    value = time_first(value)
+    values = as_floats(value, argument)
+    given, labels = values.shape, axis_labels(value)[1 if many else 0]
+    values = values if many else values[None]
+    values = values[:, None] if values.ndim == 1 else values
+    if not many and not given and np.isnan(values).all():
+        values = np.full((1, width or 1), np.nan)
+    if values.ndim != 2 or not values.size or values.shape[1] != (width or values.shape[1]):
+        needed = f"(T, {width or 'd'})" if many else f"({width or 'd'},)"
+        needed += (" or (T,)" if many else " or a scalar") * (width in (None, 1))
+        raise ValueError(f"`{argument}` has shape {given}, but must be {needed}, and not empty.")
+    if np.isinf(values).any():
+        where = f" at position {np.argwhere(np.isinf(values))[0, 0]}" * many
+        raise ValueError(f"`{argument}` has an infinite value{where}; use NaN for a missing one.")
+    names = [] if labels is None else list(map(str, labels))
+    if columns and names != columns and sorted(names) == sorted(columns):
+        values = np.array(values[:, [names.index(name) for name in columns]], order="C")
+    return values
+
+
+def column_names(value: Any) -> list[str] | None:
+    columns = axis_labels(value)[1]
+    return None if columns is None else list(map(str, columns))
+
+
+def dataset(
+    rows: Rows, dims: dict[str, tuple[str, ...]], coords: dict[str, Any], time: pd.Index
+) -> xr.Dataset:
+    variables = {key: (("time", *dims.get(key, ())), own) for key, own in rows.items()}
+    return xr.Dataset(variables, coords | {"time": xr.IndexVariable("time", time)})
