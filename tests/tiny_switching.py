@@ -68,17 +68,18 @@ class Switching(Enumerable):
     def logp(self, z, y):
         return self.dense(z).logp(y)
 
+    def systems_and_noises(self):
+        systems = [
+            dp.LinearSystem(A, H, dp.Gaussian(cov=Q), control=B, initial_mean=0, initial_cov=1)
+            for A, H, Q, B in zip(self.A, self.H, self.Q, self.B, strict=True)
+        ]
+        levels = zip(self.R, self.level, strict=False)
+        return systems, [dp.Gaussian(cov=R, mean=mean) for R, mean in levels]
+
     def build(self):
         with pm.Model() as model:
             regime = dp.MarkovChain("z", self.P, self.initial, self.steps)
-            systems = [
-                dp.LinearSystem(A, H, dp.Gaussian(cov=Q), control=B, initial_mean=0, initial_cov=1)
-                for A, H, Q, B in zip(self.A, self.H, self.Q, self.B, strict=True)
-            ]
-            noises = [
-                dp.Gaussian(cov=R, mean=mean) for R, mean in zip(self.R, self.level, strict=False)
-            ]
-            dp.SwitchingStateSpace("y", regime, systems, noises, self.u, self.y)
+            dp.SwitchingStateSpace("y", regime, *self.systems_and_noises(), self.u, self.y)
         return model
 
     def point(self, z):

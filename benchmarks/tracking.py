@@ -1,0 +1,76 @@
+"""`ParticleFilter` per particle and step against its peers, and on a long stream.
+
+The argument is the Python of an environment that has the `particles` package.
+"""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+
+import pymc_dpssm as dp
+from benchmarks import tracking_peers as peers
+from benchmarks.timing import header, jumpy_walk
+
+
+def creatinine_model():
+    base = dp.NormalInverseWishart(0, peers.KAPPA, peers.NU, peers.SCALE * np.eye(2))
+    jumps = dp.DPMixture("jumps", peers.ALPHA, base, peers.P_ACTIVE)
+    start = {"initial_mean": peers.START, "initial_cov": peers.START_VARIANCES}
+    errors = dp.GaussianMixture("errors", peers.ERROR_WEIGHTS, 0, peers.ERROR_VARIANCES)
+    return dp.LinearSystem(peers.STEP, [1, 0], jumps, peers.STEP, **start), errors
+
+
+def ours(y, count, **options):
+    times, evidences = [], []
+    for seed in range(9):
+        tracker = dp.ParticleFilter(*creatinine_model(), count, random_seed=seed, **options)
+        start = time.perf_counter()
+        tracker.run(y)
+        times.append(time.perf_counter() - start)
+        evidences.append(tracker.log_evidence)
+    return min(times), np.median(evidences), np.std(evidences, ddof=1)
+
+
+def compare(python, count):
+    y, command = peers.creatinine(), [python, peers.__file__, str(count)]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    rows = {name: (float(a), float(b)) for name, a, b in map(str.split, lines)}
+    faster = min(seconds for seconds, _ in rows.values())
+    rows["the same algorithm"] = ours(y, count, proposal="prior", learn_clusters=False)
+    rows["by likelihood"] = ours(y, count, learn_clusters=False)
+    rows["and learning (default)"], rows["and lag 10"] = ours(y, count), ours(y, count, lag=10)
+    for name, (seconds, evidence, *spread) in rows.items():
+        print(
+            f"N = {count}, {name}: {1e9 * seconds / count / len(y):.0f} ns,",
+            f"{faster / seconds:.2f}x; log evidence {evidence:.1f}",
+            *(f"(sd {own:.2f})" for own in spread),
+        )
+
+
+def long_stream(name, own, y, clusters):
+    own.run(y[:10])
+    tracemalloc.start()
+    for block, values in enumerate(np.split(y, 10)):
+        start = time.perf_counter()
+        count = own.run(values, progressbar=False)[clusters].mean().item()
+        elapsed, held = time.perf_counter() - start, tracemalloc.get_traced_memory()[0]
+        if block in (0, 1, 4, 9):
+            print(
+                f"{name}, block {block + 1} of 10,000 points: {1e6 * elapsed / len(values):.0f} µs",
+                f"per point, {count:.1f} clusters, {held / 1e6:.1f} MB held",
+            )
+    tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    header("The change-point model of Caron et al. (2008), per particle and step")
+    for particles in (100, 1000):
+        compare(sys.argv[1], particles)
+    walk, level = jumpy_walk(100_000), dp.Level(dp.DPMixture("steps", alpha=1))
+    tracker = dp.ParticleFilter(level, dp.Gaussian(0.5), 200, random_seed=0)
+    long_stream("ParticleFilter", tracker, walk, "steps_n_clusters")
+    mixture = dp.SequentialMixture(1, None, 200, random_seed=0, like=np.diff(walk[:100]))
+    long_stream("SequentialMixture", mixture, np.diff(walk, prepend=0), "n_clusters")
