@@ -6,8 +6,9 @@ VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
+BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities
 
-.PHONY: demo test lint validate bench notebooks
+.PHONY: demo test lint validate bench bench-tracking notebooks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/nile.py
@@ -27,8 +28,13 @@ validate: $(VENV)/.test
 # pymc-extras pins its own PyMC, so the benchmarks get a separate environment.
 bench:
 	$(MAKE) $(VENV)-bench/.bench VENV=$(VENV)-bench
-	for name in $(or $(BENCH),likelihood sweep start random_walk change_points); do \
-		$(VENV)-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in $(BENCH); do $(VENV)-bench/bin/python -m benchmarks.$$name || exit; done
+
+# The `particles` package needs an older NumPy, and so a third environment.
+bench-tracking: $(VENV)/.test
+	$(PYTHON) -m venv $(VENV)-particles
+	$(VENV)-particles/bin/python -m pip install --quiet particles
+	$(BIN)/python -m benchmarks.tracking $(VENV)-particles/bin/python
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --execute --inplace notebooks/*.ipynb

@@ -1,0 +1,66 @@
+"""Effective samples per second on a walk whose volatility switches, against pymc-extras."""
+
+import time
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc_extras.distributions import DiscreteMarkovChain
+
+import pymc_dpssm as dp
+from benchmarks.timing import header
+
+STEPS = 500
+
+
+def simulated():
+    rng = np.random.default_rng(0)
+    regime = np.cumsum(rng.random(STEPS) < 0.04) % 2
+    return rng.normal(0, np.where(regime, 1.0, 0.1)).cumsum() + rng.normal(0, 0.5, STEPS)
+
+
+def priors():
+    sds = pm.LogNormal("sds", np.log([0.1, 1.0]), 0.5)
+    return pm.Dirichlet("P", [[10, 1], [1, 10]]), sds, pm.HalfNormal("noise", 1)
+
+
+def ours(y):
+    P, sds, noise = priors()
+    levels = [dp.Level(dp.Gaussian(sds[k]), 0, 100) for k in (0, 1)]
+    regime = dp.MarkovChain("z", P, [0.5, 0.5], STEPS)
+    dp.SwitchingStateSpace("y", regime, levels, dp.Gaussian(noise), observed=y)
+    return pm.sample(random_seed=1, quiet=True)
+
+
+def pymc_extras(y):
+    P, sds, noise = priors()
+    first = pm.Categorical.dist([0.5, 0.5])
+    regime = DiscreteMarkovChain("z", P=P, init_dist=first, steps=STEPS - 1)
+    state = pm.Flat("state", shape=STEPS, initval=y)
+    steps = pt.diff(pt.concatenate([[pm.Normal("start", 0, 10)], state]))
+    pm.Potential("walk", pm.logp(pm.Normal.dist(0, sds[regime]), steps))
+    pm.Normal("y", state, noise, observed=y)
+    return pm.sample(random_seed=1, quiet=True, initvals={"z": np.ones(STEPS, int)})
+
+
+def speeds(fit, y):
+    start = time.perf_counter()
+    with pm.Model():
+        posterior = fit(y).posterior
+    whole, sampling = time.perf_counter() - start, posterior.attrs["sampling_time"]
+    draws = posterior.to_dataset()[["P", "sds", "noise"]].assign(wild=posterior["z"].mean(axis=2))
+    ess = min(float(own.min()) for own in az.ess(draws).data_vars.values())
+    rhat = max(float(own.max()) for own in az.rhat(draws).data_vars.values())
+    print(
+        f"{fit.__name__}: {whole:.0f} s, of which {sampling:.0f} s sampling; worst ESS {ess:.1f},",
+        f"R-hat {rhat:.3f}; sds {draws['sds'].mean(('chain', 'draw')).values.round(3)}",
+    )
+    return ess / np.array([sampling, whole])
+
+
+if __name__ == "__main__":
+    header(f"Switching volatility, T = {STEPS}", "pymc-extras")
+    y = simulated()
+    ratios = speeds(ours, y) / speeds(pymc_extras, y)
+    print("{:.0f}x the effective samples per second, or {:.0f}x with compiling".format(*ratios))
