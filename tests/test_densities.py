@@ -173,6 +173,11 @@ def test_an_outlier_leaves_a_cluster_without_spoiling_it():
     assert (mixture.labels == mixture.labels[0]).sum() == 1
 
 
+def test_a_base_far_from_the_data_gives_a_warning():
+    with pytest.warns(UserWarning, match="far from the data"):
+        dp.SequentialMixture(1, dp.NormalInverseWishart(nu=4), like=1e3 + POINTS)
+
+
 @pytest.mark.pymc
 def test_a_batch_density_is_sampled_in_any_order_and_units():
     rng, x = np.random.default_rng(0), np.linspace(-8, 8, 81)

@@ -120,6 +120,19 @@ def test_columns_are_matched_by_name():
     second.run(frame[4:8][["b", "a"]])
     second.update(frame.loc[8, ["b", "a"]])
     assert first.log_evidence == second.log_evidence
+    assert (
+        first.density(frame[["b", "a"]][:3], draws=1) == first.density(frame[:3], draws=1)
+    ).all()
+    with pytest.raises(ValueError, match=r"labels \['b', 'c'\], but earlier"):
+        first.update(pd.Series({"b": 1, "c": 2}))
+
+
+def test_a_calendar_with_holidays_can_be_fed_day_by_day():
+    days = pd.bdate_range("2024-01-01", periods=9, freq="C", holidays=["2024-01-09"])
+    series, own = pd.Series(Y[:9], days), tracker()
+    for day in range(9):
+        own.run(series[day : day + 1])
+    assert own.steps == 9
 
 
 def test_damaged_and_foreign_files_are_refused(tmp_path):

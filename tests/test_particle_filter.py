@@ -181,6 +181,28 @@ def test_clusters_go_on_learning():
     assert np.trapezoid(np.abs(density - stats.norm.pdf(x, 3, 0.5)), x) < 0.15
 
 
+def test_a_new_cluster_keeps_its_values_when_its_parent_has_several_children():
+    level = dp.Level(dp.DPMixture("e", 1, dp.NormalInverseWishart(0, 1, 3, 1), 0.3), 0, 1)
+    one, two = (dp.ParticleFilter(level, UNIT, 500, 0, 0, P=P) for P in (None, np.ones((2, 2)) / 2))
+    for tracker in (one, two):
+        estimate = tracker.update(1000.0)
+        assert (estimate.state_mean.item(), estimate.state_cov.item()) == pytest.approx(
+            (1000, 1), abs=0.1
+        )
+
+
+@pytest.mark.parametrize("in_state", [True, False])
+def test_a_long_gap_does_not_harden_the_clusters(in_state):
+    points, scores = np.random.default_rng(0).normal(3, 0.3, 150), []
+    noise = dp.DPMixture("e", 1, dp.NormalInverseWishart(0, 0.1, 3, 1))
+    given = (dp.Level(noise), dp.Gaussian(0.1)) if in_state else (dp.Level(None, 0, 0), noise)
+    for gap in (0, 300):
+        (tracker := dp.ParticleFilter(*given, 100, 2, 0)).run([np.nan] * (gap + 1))
+        assert tracker.log_evidence == 0
+        scores.append(tracker.run(points.cumsum() if in_state else points).log_density[50:].mean())
+    assert scores[1] == pytest.approx(scores[0], abs=0.05)
+
+
 def test_a_full_urn_warns_once():
     noise = dp.DPMixture("e", 1, dp.NormalInverseWishart(0, 1e-4, 50, 1), max_clusters=2)
     tracker = dp.ParticleFilter(dp.Level(None, 0, 0), noise, 50, random_seed=0)

@@ -85,7 +85,7 @@ def diagnostics(
     rows = []
     for _, bound in fit.draws():
         rows.append({(fit.name, "logp"): log_likelihood(bound.model, bound.y)})
-        rows[-1][fit.name, "n_switches"] = np.count_nonzero(np.diff(bound.model.regime))
+        rows[-1][fit.name, "n_switches"] = int(np.count_nonzero(np.diff(bound.model.regime)))
         for site, mixture in zip(fit.layout.mixtures, bound.mixtures, strict=True):
             rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
     plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]

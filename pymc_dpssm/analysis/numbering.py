@@ -55,7 +55,7 @@ def renumbered(
         draws = posterior[name].transpose("chain", "draw", ...)
         values = draws.values
         for axis in own:
-            others = [other for other in range(2, values.ndim) if other != axis + 2]
+            others = tuple(other for other in range(2, values.ndim) if other != axis + 2)
             values = np.take_along_axis(values, np.expand_dims(numbers.argsort(), others), axis + 2)
         changed[name] = draws.copy(data=values)
     return posterior.assign(changed)

@@ -43,7 +43,7 @@ def _covs_start(op: NoiseCovsRV, rv: Tensor, *inputs: Any) -> Tensor:
 @register_logp(NoiseCovsRV)
 def _covs_logp(op: NoiseCovsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     inverses, log_dets = inverse_and_log_det(values[0], op.shape[1])
-    return log_inverse_wishart(inverses, log_dets, 1.0, *inputs[-2:], op.shape[1])
+    return log_inverse_wishart(inverses, log_dets, 1.0, inputs[-2], inputs[-1], op.shape[1])
 
 
 class GainsRV(BlackBoxRV):

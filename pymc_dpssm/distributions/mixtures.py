@@ -189,7 +189,8 @@ def _covs_start(op: ClusterCovsRV, rv: Tensor, *inputs: Any) -> Tensor:
 @register_logp(ClusterCovsRV)
 def _covs_logp(op: ClusterCovsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     occupied = op.occupied(inputs[-3])
-    return log_inverse_wishart(*op.invert(values[0], occupied), occupied, *inputs[-2:], op.size)
+    inverses, log_dets = op.invert(values[0], occupied)
+    return log_inverse_wishart(inverses, log_dets, occupied, inputs[-2], inputs[-1], op.size)
 
 
 class ClusterMeansRV(SlotsRV):

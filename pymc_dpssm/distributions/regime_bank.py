@@ -79,7 +79,7 @@ def _join_obs(regimes: Sequence[Located], p: int, regime: Tensor) -> Iterator[So
 def join_regimes(regimes: Sequence[Pieces], regime: Tensor) -> Bank:
     first = regimes[0]
     p, n, k = first.design.rows, first.design.columns, first.control.columns
-    shocks, errors = ([_located(q[field]) for q in regimes] for field in (-2, -1))
+    shocks, errors = [_located(q.state) for q in regimes], [_located(q.obs) for q in regimes]
     obs = list(_join_obs(errors, p, regime))
     carried = [s for s in _mixtures(errors) if not any(s is shared for shared in obs)]
     gaussians = [_located([s for s in q.state if not s.mixture]) for q in regimes]

@@ -272,10 +272,10 @@ def filter_rows(
     """Take in the rows of y from `start` on. Returns the first row not taken, and why."""
     count, d = len(swarm.used), sources.mu.shape[1]
     window, menu = new_window(model, len(y)), new_menu(model, sources, plan.room)
-    candidates = new_candidates(count * model.regimes * len(menu.codes))
+    candidates = new_candidates(count * (1 if plan.from_prior else model.regimes * len(menu.codes)))
     spaces = new_brood(count), new_table(1, d), np.zeros((d + 1, d)), np.exp(chain.log_steps)
     work = _Work(window, menu, new_pool(sources), candidates, *spaces)
-    urns = np.flatnonzero(~sources.finite)
+    urns: Array = np.flatnonzero(~sources.finite)
     for t in range(start, len(y)):
         time = plan.origin + t
         if len(urns) and swarm.used.max() >= plan.room:
@@ -287,7 +287,7 @@ def filter_rows(
         if y.shape[1] == 1:
             project(model, y, t, chain, sources, window, menu)
         if len(urns) and not plan.from_prior:
-            typical = np.argmax(swarm.beliefs.log_weights[:count])
+            typical = int(np.argmax(swarm.beliefs.log_weights[:count]))
             for m in urns:
                 fill_pool(sources, m, work.pool, rng)
             for node in range(NODES):
@@ -298,7 +298,9 @@ def filter_rows(
                 _score_node(sources, swarm, typical, node, size, work)
             for m in urns:
                 deal_pool(m, work.pool, rng)
-        everyone, picks = (np.int64(0), count), np.int64(-1)
+        # Literal numbers would make Numba compile these calls a second time.
+        zero = t - t
+        everyone, picks = (zero, count), zero - 1
         size = _list_candidates(
             model, y, t, chain, sources, swarm, plan, everyone, picks, work, rng
         )
@@ -307,8 +309,11 @@ def filter_rows(
             return t, IMPOSSIBLE
         _hand_down(model, swarm, plan, alive, work)
         _advance(model, y, t, chain, sources, swarm, plan, alive, work, rng, out)
+        if np.isnan(y[t]).all():
+            # The weights sum to one only on average, which the next real observation makes up for.
+            swarm.beliefs.log_weights[:] += out.log_density[t]
         if 0 < plan.lag <= time:
-            first, one_row = t - plan.lag, np.int64(1)
+            first, one_row = t - plan.lag, zero + 1
             smooth_lagged(
                 model, y, first, one_row, t + 1, chain, sources, swarm, plan, window, out.lagged, t
             )
@@ -348,5 +353,5 @@ def smooth_latest(
 ) -> None:
     """Estimate the last rows, whose lag is not yet complete. This spoils the lagged beliefs."""
     count, window = len(out.weight), new_window(model, len(y))
-    first, row = len(y) - count, np.int64(0)
+    first, row = len(y) - count, 0
     smooth_lagged(model, y, first, count, len(y), chain, sources, swarm, plan, window, out, row)

@@ -5,7 +5,9 @@ redrawn given its noises. All but the latest `overlap` of those noises then join
 posteriors for good, so memory stays bounded.
 
 The first redraw is an exact Gibbs move. Later ones approximate: a noise that has joined its cluster
-is taken to be independent of the state that follows, and is never revised.
+is taken to be independent of the state that follows, and is never revised. A noise that
+was not seen, in a gap or under another regime, leaves the urn instead: it is only a draw from the
+particle's own beliefs, and would harden them.
 """
 
 import math
@@ -18,7 +20,7 @@ from pymc_dpssm.kernels.chain import Chain
 from pymc_dpssm.kernels.cluster_table import Table, copy_entry, entry
 from pymc_dpssm.kernels.gaussian_sum import component
 from pymc_dpssm.kernels.jit import Array, rare_stage, stage, view
-from pymc_dpssm.kernels.model import OFF, KalmanModel, sizes
+from pymc_dpssm.kernels.model import OFF, KalmanModel, regime_at, sizes
 from pymc_dpssm.kernels.niw import add_point, draw_cluster, forget
 from pymc_dpssm.kernels.swarm import (
     ANCHOR,
@@ -28,6 +30,7 @@ from pymc_dpssm.kernels.swarm import (
     Swarm,
     bank_of,
     base_of,
+    copy_cluster,
     first_cluster,
     load_cluster,
     load_times,
@@ -90,6 +93,29 @@ def _move_alpha(sources: Sources, swarm: Swarm, i: int, m: int, first: int, rng:
         swarm.alpha[i, m] = proposed
 
 
+@stage
+def _is_seen(model: KalmanModel, y: Array, sources: Sources, m: int, t: int) -> bool:
+    """Whether any data at time t bear on mixture m's noise."""
+    first = 0 if sources.in_state[m] else sources.start[m]
+    present = False
+    for j in range(first, y.shape[1] if sources.in_state[m] else first + sources.size[m]):
+        present |= not np.isnan(y[t, j])
+    return present and sources.serves[m, regime_at(model, t)]
+
+
+@stage
+def _close_empty_clusters(swarm: Swarm, plan: Plan, i: int, m: int) -> None:
+    """The last cluster takes each one's place. The model keeps the old numbers, and stays valid."""
+    start = first_cluster(swarm, plan, i, m)
+    for k in range(swarm.used[i, m] - 1, -1, -1):
+        if swarm.counts[start + k] == 0:
+            last = swarm.used[i, m] = swarm.used[i, m] - 1
+            copy_cluster(swarm, plan, start + k, start + last)
+            for place in range(swarm.history.shape[1]):
+                if swarm.history[i, place, m] == last:
+                    swarm.history[i, place, m] = k
+
+
 @rare_stage
 def redraw_clusters(
     model: KalmanModel,
@@ -117,9 +143,11 @@ def redraw_clusters(
         base, start = base_of(sources, m), first_cluster(swarm, plan, i, m)
         labels = bank_of(model, sources, m).labels[sources.source[m]]
         for t in range(first, settled):
-            if labels[t] != OFF:
+            if labels[t] != OFF and _is_seen(model, y, sources, m, t):
                 posterior = entry(swarm.table, start + labels[t], base, matrix)
                 add_point(posterior, _noise(sources, m, work, t))
+            elif labels[t] != OFF:
+                swarm.counts[start + labels[t]] -= 1
         for k in range(swarm.used[i, m]):
             copy_entry(trial, 0, swarm.table, start + k)
             posterior = entry(trial, 0, base, matrix)
@@ -129,6 +157,7 @@ def redraw_clusters(
             mean = swarm.means[start + k][: sources.size[m]]
             draw_cluster(posterior, rng, mean, swarm.covs[start + k])
             load_cluster(model, sources, swarm, m, start + k, k)
+        _close_empty_clusters(swarm, plan, i, m)
         if sources.alpha_prior[m, 0] > 0.0:
             _move_alpha(sources, swarm, i, m, start, rng)
 

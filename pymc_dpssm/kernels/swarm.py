@@ -118,10 +118,21 @@ def load_times(
 
 
 @stage
+def copy_cluster(swarm: Swarm, plan: Plan, to: int, origin: int) -> None:
+    a, b, d = np.uint64(to), np.uint64(origin), swarm.means.shape[1]
+    swarm.counts[a] = swarm.counts[b]
+    for j in range(d):
+        swarm.means[a, j] = swarm.means[b, j]
+    copy_matrix(swarm.covs[a], swarm.covs[b], d, d)
+    if plan.period > 0:
+        copy_entry(swarm.table, to, swarm.table, origin)
+
+
+@stage
 def copy_particle(
     model: KalmanModel, swarm: Swarm, plan: Plan, to: int, origin: int, scratch: Filter
 ) -> None:
-    count, beliefs, d = len(swarm.used), swarm.beliefs, swarm.means.shape[1]
+    count, beliefs = len(swarm.used), swarm.beliefs
     for kind in range(3):
         if kind == CURRENT or (plan.lag if kind == LAGGED else plan.period) > 0:
             target = component(beliefs, kind * count + to, scratch.belief)
@@ -133,12 +144,7 @@ def copy_particle(
         recent[j] = earlier[j]
     for m in range(swarm.used.shape[1]):
         swarm.used[to, m], swarm.alpha[to, m] = swarm.used[origin, m], swarm.alpha[origin, m]
-        for k in range(swarm.used[origin, m]):
-            a = np.uint64(first_cluster(swarm, plan, to, m) + k)
-            b = np.uint64(first_cluster(swarm, plan, origin, m) + k)
-            swarm.counts[a] = swarm.counts[b]
-            for j in range(d):
-                swarm.means[a, j] = swarm.means[b, j]
-            copy_matrix(swarm.covs[a], swarm.covs[b], d, d)
-            if plan.period > 0:
-                copy_entry(swarm.table, a, swarm.table, b)
+        # One place more, for the values of a cluster that may be about to open.
+        for k in range(min(swarm.used[origin, m] + 1, plan.room)):
+            target_cluster = first_cluster(swarm, plan, to, m) + k
+            copy_cluster(swarm, plan, target_cluster, first_cluster(swarm, plan, origin, m) + k)

@@ -71,7 +71,8 @@ class ParticleFilter(OnlineFilter):
     like : array_like, optional
         Typical data, (T,) or (T, p), to scale default priors to as `StateSpace` does. Without it
         they are scaled to the noises whose sizes are given, and the default initial state is
-        centred on zero with an sd of 1e7 typical steps.
+        centred on zero with an sd of 1e7 typical steps. Data farther out need `like` or an
+        `initial_mean`.
 
     Attributes
     ----------
@@ -244,6 +245,8 @@ class ParticleFilter(OnlineFilter):
         """
         rows = self._take(self._read(y, inputs, "y"), "y")
         self._fields["dates"] = None
+        self._note_columns("columns", y, False)
+        self._note_columns("input_columns", inputs, False)
         self._warn_of_limits(rows)
         return Estimate({key: own[0] for key, own in rows.items()})
 
@@ -280,8 +283,9 @@ class ParticleFilter(OnlineFilter):
             rows = self._take_many(columns, progressbar)
             if fields["lag"]:
                 rows = self._aligned(rows)
-            fields["dates"], fields["columns"] = dates, fields["columns"] or column_names(ys)
-            fields["input_columns"] = fields["input_columns"] or column_names(inputs)
+        fields["dates"] = dates
+        self._note_columns("columns", ys, True)
+        self._note_columns("input_columns", inputs, True)
         self._warn_of_limits(rows)
         dims = {"state_mean": ("state_dim",), "state_cov": ("state_dim", "state_dim2")}
         dims["regime_probability"] = ("regime",)

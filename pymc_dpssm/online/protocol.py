@@ -119,6 +119,9 @@ class OnlineFilter:
                     rows[key][span] = own
         return rows
 
+    def _note_columns(self, key: str, value: Any, many: bool) -> None:
+        self._fields[key] = self._fields[key] or column_names(value, many)
+
     def _time(self, ys: Any, count: int) -> pd.Index:
         index = axis_labels(ys)[0]
         index = pd.RangeIndex(self.steps, self.steps + count) if index is None else index
@@ -166,7 +169,7 @@ def read_rows(
     """One observation or many as (T, width). Labelled values are put in the order of `columns`."""
     value = time_first(value)
     values = as_floats(value, argument)
-    given, labels = values.shape, axis_labels(value)[1 if many else 0]
+    given = values.shape
     values = values if many else values[None]
     values = values[:, None] if values.ndim == 1 else values
     if not many and not given and np.isnan(values).all():
@@ -178,15 +181,22 @@ def read_rows(
     if np.isinf(values).any():
         where = f" at position {np.argwhere(np.isinf(values))[0, 0]}" * many
         raise ValueError(f"`{argument}` has an infinite value{where}; use NaN for a missing one.")
-    names = [] if labels is None else list(map(str, labels))
-    if columns and names != columns and sorted(names) == sorted(columns):
+    names = column_names(value, many) or []
+    if columns and names and names != columns:
+        if sorted(names) != sorted(columns):
+            raise ValueError(
+                f"`{argument}` has the labels {names}, but earlier ones had {columns}."
+            )
         values = np.array(values[:, [names.index(name) for name in columns]], order="C")
     return values
 
 
-def column_names(value: Any) -> list[str] | None:
-    columns = axis_labels(value)[1]
-    return None if columns is None else list(map(str, columns))
+def column_names(value: Any, many: bool = True) -> list[str] | None:
+    """The labels of the coordinates, if there are several and they are more than positions."""
+    columns = axis_labels(value)[1 if many else 0]
+    if columns is None or len(columns) < 2 or isinstance(columns, pd.RangeIndex):
+        return None
+    return list(map(str, columns))
 
 
 def dataset(

@@ -114,8 +114,8 @@ class SequentialMixture(OnlineFilter):
             base = defaults.density_base(base, typical)
         if base is None or base.scale is None:
             raise ValueError(
-                "`base` needs a `scale` in the data's units, as in NormalInverseWishart(scale=1), "
-                "or else pass some typical data as `like`."
+                "`base` needs a `scale` and a `mu` in the data's units. Or else pass base=None, "
+                "and some typical data as `like`."
             )
         fields = {
             "particles": particles,
@@ -208,7 +208,9 @@ class SequentialMixture(OnlineFilter):
             Whose keys are attributes too. It holds what `run` would give for this point.
         """
         point = read_rows(y, "y", self._fields["size"], self._fields["columns"], False)
-        return Estimate({key: own[0] for key, own in self._take((point,), "y").items()})
+        rows = self._take((point,), "y")
+        self._note_columns("columns", y, False)
+        return Estimate({key: own[0] for key, own in rows.items()})
 
     def run(self, ys: Any, *, progressbar: bool | None = None) -> xr.Dataset:
         """Take in many points. If any is refused, none is taken.
@@ -231,7 +233,7 @@ class SequentialMixture(OnlineFilter):
         time = self._time(ys, len(points))
         with self._all_or_nothing():
             rows = self._take_many((points,), progressbar)
-            self._fields["columns"] = self._fields["columns"] or column_names(ys)
+        self._note_columns("columns", ys, True)
         return dataset(rows, {}, {}, time)
 
     @property
@@ -266,6 +268,8 @@ class SequentialMixture(OnlineFilter):
             (x,), with the band as its coordinates `lower` and `upper`.
         """
         fields, rng = self._fields, self._side_rng(random_seed)
+        if column_names(x):
+            x = read_rows(x, "x", fields["size"], fields["columns"], True)
         points = read_points(x, fields["size"] or (np.shape(x)[1] if np.ndim(x) == 2 else 1))
         base, swarm = self._base(points.shape[1]), self._partitions(points.shape[1])
         alpha, discount, room, weights = (
@@ -312,8 +316,8 @@ class SequentialMixture(OnlineFilter):
         Returns
         -------
         DataArray
-            (particle, time), with the coordinate `weight`. Clusters are numbered as they opened,
-            and a missing point has -1.
+            (particle, time), with the coordinate `weight`. `time` counts the points. Clusters are
+            numbered as they opened, and a missing point has -1.
         """
         places = np.flatnonzero(self._weights > 0)
         coords = {"weight": ("particle", self._weights[places]), "time": np.arange(self.steps)}

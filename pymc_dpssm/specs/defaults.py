@@ -1,5 +1,6 @@
 """Default priors, scaled to the data so that results do not depend on its units."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -146,12 +147,25 @@ def density_base(base: NormalInverseWishart | None, points: Array) -> NormalInve
         _first_positive(sd * (sd > 1e-13 * abs(c)), abs(c))
         for sd, c in zip(sds, centres, strict=True)
     ]
-    return NormalInverseWishart(
+    completed = NormalInverseWishart(
         base.mu.tensor * np.ones(len(centres)) if base else centres,
         given.kappa.tensor if given.kappa else DENSITY_KAPPA,
         given.nu.tensor if given.nu else len(centres) + DENSITY_FREEDOM,
         given.scale.tensor if given.scale else (_DENSITY_WIDTH * np.array(units)) ** 2,
     )
+    assert completed.scale and completed.kappa
+    widths = (
+        np.diag(completed.scale.typical) if completed.scale.ndim == 2 else completed.scale.typical
+    )
+    reach = 10 * np.sqrt(widths * (1 + 1 / completed.kappa.typical) + sds**2)
+    if np.any((np.abs(centres - completed.mu.typical) > reach) & (seen.count(axis=0) > 0)):
+        warnings.warn(
+            f"`base` is centred on {completed.mu.typical}, far from the data at {centres}, so it "
+            "can only form very wide clusters. Give it a `mu`.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return completed
 
 
 def cluster_capacity(noise: DPMixture, steps: int) -> int:

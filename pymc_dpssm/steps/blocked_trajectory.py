@@ -97,8 +97,10 @@ class BlockedTrajectoryStep(KernelStep):
 
     def start_chain(self) -> None:
         super().start_chain()
-        for reader in (*self._binders.values(), *(prior for _, prior in self._priors)):
-            reader.refresh()
+        for binder in self._binders.values():
+            binder.refresh()
+        for _, prior in self._priors:
+            prior.refresh()
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         scatter, self.starting = self.starting and self.tune, False

@@ -127,7 +127,7 @@ class DPMClusterStep(KernelStep):
     def _update(
         self, binder: Binder, bound: Bound, tally: Counter[str], sweeps: int | None
     ) -> None:
-        from_prior, moves = self.proposal == "prior", MOVES
+        from_prior, moves = self.proposal == "prior", tuple(MOVES)
         for _ in range(sweeps or min(max(round(_SWEPT_POINTS / len(bound.y)), 1), _MOST_SWEEPS)):
             for mixture in bound.mixtures:
                 if binder.layout.is_density and not from_prior:

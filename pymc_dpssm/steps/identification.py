@@ -181,7 +181,7 @@ def best_count(
     plant: Plant, prior: SystemPrior, most: int, starts: int, rng: np.random.Generator
 ) -> Guess:
     """The best guess over numbers of regimes, by Schwarz's criterion."""
-    guesses, scores = [], []
+    guesses, scores = list[Guess](), list[float]()
     while len(guesses) < most and len(scores) - 1 - np.argmax(scores or [0]) < _PATIENCE:
         m = len(guesses) + 1
         guesses.append(guess := best_guess(plant, prior, m, starts, rng))

@@ -80,13 +80,17 @@ class _BlackBox:
         outputs += [*gains[-2:], covs[-1], covs[-2], *([] if self.sticky else steps[-1:])]
         self.evaluate = Evaluator(model, outputs, compile_kwargs)
 
-    def read(self, point: PointType) -> tuple[Plant, SystemPrior, Array | None]:
+    def read(self, point: PointType) -> tuple[Plant, SystemPrior, Any]:
         """The data, the prior of a system, and the Dirichlet prior of P unless it is sticky."""
         y, inputs, mean, cov, *prior = (np.array(value, float) for value in self.evaluate(point))
         y = np.ascontiguousarray(y.reshape(len(y), -1))
         p, k = y.shape[1], prior[0].shape[1] - len(mean) + y.shape[1]
         plant = Plant(y, inputs if k else np.zeros((len(y), 0)), mean[p:], cov[p:, p:])
-        return plant, system_prior(*prior[:4]), None if self.sticky else prior[4]
+        return (
+            plant,
+            system_prior(prior[0], prior[1], prior[2], float(prior[3])),
+            None if self.sticky else prior[4],
+        )
 
     def guess(self, point: PointType) -> Guess:
         gains, covs = (np.array(point[name], float) for name in self.variables[:2])
