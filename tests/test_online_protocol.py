@@ -16,7 +16,7 @@ Y = np.repeat([0.0, 6, 1, -9, 20], 14) + np.random.default_rng(0).normal(size=70
 Y[[5, 33]] = np.nan
 BASE = dp.NormalInverseWishart(0, 0.05, 3, 1)
 RELEASED = Path(__file__).with_name("checkpoints")
-EVIDENCE = {"ParticleFilter": 0, "SequentialMixture": 0}
+EVIDENCE = {"ParticleFilter": -69.733088, "SequentialMixture": -64.591146}
 
 
 def tracker(**options):

@@ -199,7 +199,9 @@ def test_a_long_gap_does_not_harden_the_clusters(in_state):
     for gap in (0, 300):
         (tracker := dp.ParticleFilter(*given, 100, 2, 0)).run([np.nan] * (gap + 1))
         assert tracker.log_evidence == 0
-        scores.append(tracker.run(points.cumsum() if in_state else points).log_density[50:].mean())
+        scores.append(
+            tracker.run(points.cumsum() if in_state else points).log_density.values[50:].mean()
+        )
     assert scores[1] == pytest.approx(scores[0], abs=0.05)
 
 
