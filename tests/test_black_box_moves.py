@@ -47,7 +47,8 @@ def gibbs(walker, plant, prior, regime, rng):
 MOVES = {
     "gibbs": gibbs,
     "gains": lambda walker, *a: walker.move_gains(0.6, a[-1]),
-    "basis": lambda walker, *a: walker.change_basis(0.3, a[-1]),
+    "basis": lambda walker, *a: walker.change_basis(slice(None), 0.3, a[-1]),
+    "one basis": lambda walker, *a: walker.change_basis(slice(1, 2), 0.3, a[-1]),
     "trade": lambda walker, *a: walker.trade_variance(1.5, a[-1]),
     "scale": lambda walker, *a: walker.bend_noise(1, 0, 0, 0.4, a[-1]),
     "shear": lambda walker, *a: walker.bend_noise(0, 1, 0, 0.6, a[-1]),
@@ -96,6 +97,19 @@ def test_wrong_degrees_of_freedom_are_caught(monkeypatch):
         black_box, "draw_system", lambda prior, *a: draw(prior._replace(nu=NU + 2), *a)
     )
     assert drift_score("gibbs", 1, 1, 1200) > LIMIT
+
+
+def test_the_noise_level_keeps_its_prior():
+    rng, (mean, columns, scale), levels = np.random.default_rng(0), hyperparameters(1, 1), []
+    for level in rng.exponential(size=1500):
+        covs = stats.invwishart(NU, level * scale).rvs(2, rng)
+        normals = rng.normal(size=(2, 2, 2)) @ np.linalg.cholesky(columns / level).T
+        prior = system_prior(mean, columns / level, level * scale, NU)
+        systems = Systems(mean + np.linalg.cholesky(covs) @ normals, covs)
+        new, prior = black_box.update_noise_level(prior, systems, level, rng)
+        levels.append(np.log([level, new]))
+    assert prior.rows == pytest.approx(system_prior(mean, columns / new, new * scale, NU).rows)
+    assert abs(stats.ttest_rel(*np.transpose(levels)).statistic) < LIMIT
 
 
 def test_the_conjugate_draw_survives_what_normal_equations_cannot():

@@ -8,9 +8,10 @@ import pytensor.tensor as pt
 from pymc_dpssm._compat import register_logp, register_support_point
 from pymc_dpssm.distributions.kernel_rv import KernelRV
 from pymc_dpssm.distributions.mixtures import checked, log_inverse_wishart, or_impossible
-from pymc_dpssm.kernels.black_box import draw_system, system_prior
+from pymc_dpssm.kernels.black_box import LEAST_NOISE_LEVEL, draw_system, system_prior
 from pymc_dpssm.kernels.transition_prior import Sticky, draw_dirichlet
 from pymc_dpssm.ops.inverse import inverse_and_log_det
+from pymc_dpssm.specs.black_box import FIRST_NOISE_LEVEL
 from pymc_dpssm.specs.parameters import Array, Tensor
 from pymc_dpssm.specs.transitions import SUM_TOLERANCE
 
@@ -24,6 +25,29 @@ class BlackBoxRV(KernelRV):
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
         return self.shape
+
+
+class NoiseLevelRV(BlackBoxRV):
+    """An Exponential(1) above its one parameter."""
+
+    name, title, signature = "noise_level", "Exponential", "()->()"
+
+    @classmethod
+    def level(cls) -> Tensor:
+        return cls(shape=()).variable(np.float64(LEAST_NOISE_LEVEL))
+
+    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
+        return params[0] + rng.standard_exponential()
+
+
+@register_support_point(NoiseLevelRV)
+def _level_start(op: NoiseLevelRV, rv: Tensor, *inputs: Any) -> Tensor:
+    return pt.constant(FIRST_NOISE_LEVEL, dtype="float64")
+
+
+@register_logp(NoiseLevelRV)
+def _level_logp(op: NoiseLevelRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    return or_impossible(inputs[-1] - values[0], values[0] >= inputs[-1])
 
 
 class NoiseCovsRV(BlackBoxRV):

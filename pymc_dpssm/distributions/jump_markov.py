@@ -8,7 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_dpssm.distributions.assembly import block_diagonal
-from pymc_dpssm.distributions.black_box_rvs import DirichletRV, GainsRV, NoiseCovsRV, WeightsRV
+from pymc_dpssm.distributions.black_box_rvs import (
+    DirichletRV,
+    GainsRV,
+    NoiseCovsRV,
+    NoiseLevelRV,
+    WeightsRV,
+)
 from pymc_dpssm.distributions.layout import INPUTS, Component, Exogenous, Layout, Parameters
 from pymc_dpssm.distributions.markov_chain import MarkovChainRV
 from pymc_dpssm.distributions.mixtures import slot_counts
@@ -17,11 +23,11 @@ from pymc_dpssm.distributions.sources import Timeline
 from pymc_dpssm.distributions.state_space_rv import JumpMarkovRV
 from pymc_dpssm.kernels.transition_prior import Sticky, sticky_concentration
 from pymc_dpssm.ops.kalman import Structure
-from pymc_dpssm.specs.black_box import JumpMarkovPrior, PriorTensors, StickyDP
+from pymc_dpssm.specs.black_box import FIRST_NOISE_LEVEL, JumpMarkovPrior, PriorTensors, StickyDP
 from pymc_dpssm.specs.data import axis_labels, check_aligned, read_inputs, time_first
 from pymc_dpssm.specs.parameters import Like, Parameter, Tensor, whole_number
 
-_VARIABLES = (*"ABCDQRSP", "Gamma", "Pi", "regime", "weights", "n_regimes", "logp")
+_VARIABLES = (*"ABCDQRSP", "Gamma", "Pi", "regime", "weights", "n_regimes", "noise_level", "logp")
 _DIMS = (
     *("system", "next_system", "row", "row2", "column"),
     *("state", "state2", "input", "output", "output2"),
@@ -116,7 +122,8 @@ class JumpMarkovSystem:
     The trace gets `{name}_A`, `_B`, `_C`, `_D`, `_Q`, `_R` and `_S`, with the regime as first axis,
     and `_P` and `_regime`. Without inputs there is no `_B` or `_D`. The matrices are blocks of the
     free variables `_Gamma` and `_Pi`; see `JumpMarkovPrior`. `_logp` is, given the draw, the
-    log-likelihood of the `observed` passed here. A `StickyDP` adds `_weights` and `_n_regimes`.
+    log-likelihood of the `observed` passed here. The default prior adds `_noise_level`, and a
+    `StickyDP` adds `_weights` and `_n_regimes`.
 
     Chains number the regimes as they find them, so call `relabel` before `az.summary`. The state's
     basis is arbitrary too: it leaves P, D, R, the poles and the responses alone, but not the rest.
@@ -185,10 +192,15 @@ class JumpMarkovSystem:
         index, columns = axis_labels(inputs)
         check_aligned(index, series.data.index if series.data else None, "inputs")
         typical = given.typical if given else np.zeros((series.steps, 0))
-        tensors = (prior or JumpMarkovPrior()).tensors(m, n, p, typical, y)
+        prior = prior or JumpMarkovPrior()
+        tensors = prior.tensors(m, n, p, typical, y)
         series.check(p, [f"{name}_{kind}" for kind in (*_VARIABLES, *_DIMS)])
 
         time, variables = series.open(), _Variables(series)
+        if prior.learns_noise_level:
+            factor = variables.add("noise_level", NoiseLevelRV.level()) / FIRST_NOISE_LEVEL
+            scaled = {"scale": tensors.scale * factor, "column_cov": tensors.column_cov / factor}
+            tensors = tensors._replace(**scaled)
         gains, covs = variables.add_systems(m, n, p, k, tensors)
         chain_prior = sticky if isinstance(sticky, StickyDP) else tensors.concentration
         regime = variables.add_chain(m, chain_prior, time)

@@ -15,6 +15,9 @@ from pymc_dpssm.kernels.jit import Array
 from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
 from pymc_dpssm.kernels.smoothing import draw_start_and_path
 
+# Without a floor, data that have no noise would drive every covariance to zero.
+LEAST_NOISE_LEVEL = 1e-10
+
 
 class Systems(NamedTuple):
     gains: Array  # (m, d, w) Gamma
@@ -44,6 +47,12 @@ def system_prior(mean: Array, column_cov: Array, scale: Array, nu: float) -> Sys
     return SystemPrior(rows, float(nu))
 
 
+def _prior_distance(prior: SystemPrior, gains: Array, roots: Array) -> float:
+    w = gains.shape[2]
+    whitened = np.linalg.solve(roots, prior.rows[:, w:].T - gains @ prior.rows[:, :w].T)
+    return float((whitened**2).sum())
+
+
 def log_prior(prior: SystemPrior, systems: Systems) -> float:
     """Less a constant; -inf unless every covariance is positive definite."""
     d, w = systems.gains.shape[1:]
@@ -51,9 +60,23 @@ def log_prior(prior: SystemPrior, systems: Systems) -> float:
         roots = np.linalg.cholesky(systems.covs)
     except np.linalg.LinAlgError:
         return -np.inf
-    whitened = np.linalg.solve(roots, prior.rows[:, w:].T - systems.gains @ prior.rows[:, :w].T)
-    log_roots = np.log(roots.diagonal(axis1=1, axis2=2)).sum()
-    return float(-(prior.nu + d + 1 + w) * log_roots - 0.5 * (whitened**2).sum())
+    log_roots = float(np.log(roots.diagonal(axis1=1, axis2=2)).sum())
+    return -(prior.nu + d + 1 + w) * log_roots - 0.5 * _prior_distance(prior, systems.gains, roots)
+
+
+def update_noise_level(
+    prior: SystemPrior, systems: Systems, level: float, rng: np.random.Generator
+) -> tuple[float, SystemPrior]:
+    """A new level, which multiplies the prior's squared rows, and the prior under it.
+
+    Its own prior is Exponential(1) above `LEAST_NOISE_LEVEL`, so its conditional is a Gamma law
+    that is cut off there. Proposing from the whole law and rejecting the rest keeps that invariant.
+    """
+    m, d, w = systems.gains.shape
+    distance = _prior_distance(prior, systems.gains, np.linalg.cholesky(systems.covs))
+    new = rng.standard_gamma(1 + m * d * (prior.nu + w) / 2) / (1 + distance / level / 2)
+    new = new if new >= LEAST_NOISE_LEVEL else level
+    return new, prior._replace(rows=prior.rows * np.sqrt(new / level))
 
 
 def kalman_model(plant: Plant, systems: Systems, regime: Array) -> KalmanModel:

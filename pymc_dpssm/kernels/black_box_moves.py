@@ -66,15 +66,17 @@ class Walker:
         accepted = proposed + log_jacobian > self.log_density - rng.standard_exponential()
         return accepted and self._take(systems, proposed)
 
-    def change_basis(self, size: float, rng: np.random.Generator) -> bool:
+    def change_basis(self, regimes: slice, size: float, rng: np.random.Generator) -> bool:
+        """Of all regimes, or of one, which the data then see only where it switches."""
         n, eye = self._n, np.eye(self._n)
         half = size / 2 * rng.standard_normal((n, n))
         basis = np.linalg.solve(eye - half, eye + half)  # the opposite draw gives its inverse
         left, right = np.eye(self._d), np.eye(self._w)
         left[-n:, -n:], right[:n, :n] = basis, np.linalg.inv(basis)
-        covs = left @ self.systems.covs @ left.T
-        moved = Systems(left @ self.systems.gains @ right, (covs + covs.swapaxes(1, 2)) / 2)
-        return self._consider(moved, self._m * (self._w + 1) * np.linalg.slogdet(basis)[1], rng)
+        gains, covs = (own.copy() for own in self.systems)
+        gains[regimes], covs[regimes] = left @ gains[regimes] @ right, left @ covs[regimes] @ left.T
+        log_jacobian = len(gains[regimes]) * (self._w + 1) * np.linalg.slogdet(basis)[1]
+        return self._consider(Systems(gains, (covs + covs.swapaxes(1, 2)) / 2), log_jacobian, rng)
 
     def trade_variance(self, size: float, rng: np.random.Generator) -> bool:
         """Widen the state along a random direction, and take that from the noises.

@@ -17,8 +17,9 @@ from pymc_dpssm.specs.parameters import (
     whole_number,
 )
 
-_NOISE_SHARE = 1e-3  # the default `scale`, in variances that one linear model leaves unexplained
-_LEAST_NOISE = 1e-12  # and at least this, in mean squares of the output
+FIRST_NOISE_LEVEL = 1e-3  # in variances that one linear model leaves unexplained
+_LEAST_UNEXPLAINED = 1e-9  # in mean squares of the output
+_GAIN_VARIANCE = 10.0  # of a coefficient between signals of unit size
 _INITIAL_VARIANCE = 100.0
 
 
@@ -65,11 +66,16 @@ class JumpMarkovPrior:
         Gamma = [[C, D], [A, B]] ~ MatrixNormal(mean, Pi, column_cov)
         each row of P            ~ Dirichlet(concentration)
 
-    What is left out is weak and scaled to the data, for states of about unit size. Let s be 0.001
-    of the share of the outputs' mean square that one linear model leaves unexplained. Then `scale`
-    is s times the mean squares of [y, x], and `column_cov` the inverse of s times those of [x, u].
-    That prior allows unstable systems, whose simulations overflow. For prior predictive checks give
-    a smaller `column_cov`.
+    The defaults are scaled to the data, for states of about unit size. `scale` is diagonal: nu * s
+    times the variance that one linear model leaves unexplained. `column_cov` gives a coefficient an
+    sd of about 3 where the noise is that large.
+
+    If both are left out, the noise level s ~ Exponential(1) is learned, as `{name}_noise_level`.
+    Otherwise it is 0.001. The data leave some directions of Pi open, and a fixed small `scale`
+    piles the posterior at their singular ends, in separate modes. A learned one does not.
+
+    These priors allow unstable systems, whose simulations overflow. For prior predictive checks,
+    give a smaller `column_cov`.
 
     Parameters
     ----------
@@ -80,7 +86,8 @@ class JumpMarkovPrior:
     scale : tensor_like, optional
         (p + n, p + n).
     nu : tensor_like, optional
-        Above p + n - 1. The default is p + n.
+        Above p + n - 1. The default is p + n, or with a learned noise level enough to keep
+        Pi from singular modes: 4, 6 and 12 for one output, one input and one to three states.
     concentration : tensor_like, default 1
         A scalar or (m, m). Not used under a `StickyDP`.
     initial_mean, initial_cov : tensor_like, optional
@@ -111,14 +118,23 @@ class JumpMarkovPrior:
             if cov is not None:
                 cov.require_cov(2, definite=cov is not self.initial_cov)
 
+    @property
+    def learns_noise_level(self) -> bool:
+        return self.scale is None and self.column_cov is None
+
     def tensors(self, regimes: int, n: int, p: int, inputs: Array, y: Array | None) -> PriorTensors:
-        """The full-sized parameters, for inputs (T, k) and outputs (T, p)."""
+        """The full parameters at the first noise level, for inputs (T, k) and outputs (T, p)."""
         squares = np.ones(p) if y is None else _mean_squares(y)
         left = np.ones(p) if y is None else unexplained_variances(y, inputs, n) / squares
-        shares = np.maximum(_NOISE_SHARE * left, _LEAST_NOISE)
-        scale = np.concatenate([shares * squares, np.full(n, shares.min())])
-        columns = 1 / (shares.min() * np.concatenate([np.ones(n), _mean_squares(inputs)]))
-        nu = pt.constant(p + n, dtype="float64")
+        d, w = p + n, n + inputs.shape[1]
+        # With fewer, the prior's density has no bound as n eigenvalues of Pi and s go to zero.
+        freedom = max(d + 2, n * (d + 1) / p - w + 1) if self.learns_noise_level else d
+        shares = FIRST_NOISE_LEVEL * np.maximum(left, _LEAST_UNEXPLAINED)
+        scale = freedom * np.concatenate([shares * squares, np.full(n, shares.min())])
+        columns = (
+            _GAIN_VARIANCE / shares.min() / np.concatenate([np.ones(n), _mean_squares(inputs)])
+        )
+        nu = pt.constant(freedom, dtype="float64")
         if self.nu is not None:
             needed = f"above {p + n - 1} for {p} output(s) and {n} state(s)"
             nu = self.nu.require(lambda value: value > p + n - 1, needed).tensor

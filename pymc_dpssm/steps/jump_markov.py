@@ -25,6 +25,7 @@ from pymc_dpssm.kernels.black_box import (
     draw_rows,
     draw_systems,
     system_prior,
+    update_noise_level,
 )
 from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
@@ -57,7 +58,9 @@ class _BlackBox:
         if (weights := model.named_vars.get(f"{space.name}_weights")) is not None:
             self.sticky = getattr(weights.owner and weights.owner.op, "sticky", None)
             self.variables.append(weights.name)
-        own = [*self.variables, f"{space.name}_regime"]
+        level = model.named_vars.get(f"{space.name}_noise_level")
+        self.level = [level.name] if level in model.free_RVs else []
+        own = [*self.variables, *self.level, f"{space.name}_regime"]
         regime = model[own[-1]]
         self.is_known = regime not in model.free_RVs
         self._regime = (
@@ -160,7 +163,9 @@ class JumpMarkovStep(KernelStep):
         model = pm.modelcontext(model)
         spaces = _spaces_to_sample(model, vars)
         self._boxes = [_BlackBox(model, space, compile_kwargs or {}) for space in spaces]
-        self.vars = [model.rvs_to_values[model[n]] for box in self._boxes for n in box.variables]
+        self.vars = [
+            model.rvs_to_values[model[n]] for box in self._boxes for n in box.variables + box.level
+        ]
         self.sizes: dict[str, float] = {}
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
@@ -215,7 +220,9 @@ class JumpMarkovStep(KernelStep):
         for k, i, j in self.rng.permutation(entries)[:_NOISE_MOVES].tolist():
             bend = partial(walker.bend_noise, k, i, j)
             self._move(f"{name} noise {used[k]} {i} {j}", "noise", bend, tally)
-        self._move(f"{name} basis", "basis", walker.change_basis, tally)
+        k = int(self.rng.integers(m))
+        for key, regimes in {"all": slice(None), f"{used[k]}": slice(k, k + 1)}.items():
+            self._move(f"{name} basis {key}", "basis", partial(walker.change_basis, regimes), tally)
         for _ in range(2):
             self._move(f"{name} trade", "trade", walker.trade_variance, tally)
 
@@ -239,6 +246,11 @@ class JumpMarkovStep(KernelStep):
             if walker.log_density > -np.inf:
                 if self.marginal_moves:
                     self._walk(box.name, walker, used, tally)
+                for name in box.level:
+                    level, prior = update_noise_level(
+                        prior, walker.systems, float(point[name]), rng
+                    )
+                    point[name] = np.asarray(level)
                 rows = draw_rows(plant, walker.model, rng)
                 gains, covs = draw_systems(prior, rows, regime, m, d, rng)
             new = [gains, covs]
@@ -273,14 +285,14 @@ def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
         f"{space.name}_{kind}": space
         for space in state_spaces(model)
         if space.owner.op.layout.black_box
-        for kind in ("Gamma", "Pi", "P", "weights")
+        for kind in ("Gamma", "Pi", "P", "weights", "noise_level")
     }
     names = list(owners)
     if variables is not None:
         names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
     if not names or set(names) - set(owners):
         raise ValueError(
-            "`vars` must be the Gamma, Pi, P or weights of a JumpMarkovSystem, got "
+            "`vars` must be variables of a JumpMarkovSystem other than its regime, got "
             f"{sorted(set(names) - set(owners)) or 'none'}."
         )
     return list(dict.fromkeys(owners[name] for name in names))
