@@ -42,7 +42,8 @@ from pymc_dpssm.steps.identification import (
 _FIRST_SIZE, _ADAPTATION = 0.2, 0.15
 _TARGETS = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
 _LARGEST = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
-_NOISE_MOVES = 4  # per draw, at most
+_TUNING_SHARE = 0.35
+_NOISE_MOVES = 3  # per draw, at most
 _MOST_GAINS = 300  # beyond which the Langevin move would cost more than all the rest
 
 
@@ -168,9 +169,9 @@ class JumpMarkovStep(KernelStep):
         ]
         self.sizes: dict[str, float] = {}
         # Load the kernels once here, so that forked chains do not each compile them.
-        self.rng = np.random.default_rng(0)
+        self.rng, self.tune = np.random.default_rng(0), False
         self.step(model.initial_point() if initial_point is None else initial_point)
-        self.rng, self.sizes = get_random_generator(rng), {}
+        self.rng, self.tune = get_random_generator(rng), True
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool = False) -> Competence:
@@ -244,7 +245,8 @@ class JumpMarkovStep(KernelStep):
             used, packed = np.unique(regime, return_inverse=True)
             walker = Walker(plant, prior, Systems(gains[used], covs[used]), packed)
             if walker.log_density > -np.inf:
-                if self.marginal_moves:
+                # Tuning only has to find their sizes, for which some of its steps are enough.
+                if self.marginal_moves and not (self.tune and rng.random() > _TUNING_SHARE):
                     self._walk(box.name, walker, used, tally)
                 for name in box.level:
                     level, prior = update_noise_level(
