@@ -53,7 +53,8 @@ def test_example_2_from_a_cold_start():
         print(f"{time.perf_counter() - start:.0f} s")
         shares = dp.regime_probability(idata, "s").values
         bands = dp.frequency_response(idata, "s", prob=0.997)  # the paper's three sds
-        print(az.rhat(dp.diagnostics(idata, "s")).max())
+        print(rhats := az.rhat(dp.diagnostics(idata, "s")).max())
+    assert rhats["s_logp"] < 1.05  # chains in different modes would make the bands wide
     numbers = [int(shares[regime == k].mean(axis=0).argmax()) for k in range(3)]
     print("right regime", np.mean(shares.argmax(axis=1) == np.take(numbers, regime)))
     assert sorted(numbers) == [0, 1, 2]

@@ -34,7 +34,7 @@ def _describe(mixture: Mixture) -> dict[str, Any]:
 def _basis_free(fit: Fit) -> dict[str, xr.DataArray]:
     """What a change of the state's basis leaves alone, for the regimes that every draw uses."""
     name, regimes = fit.name, range(fit.layout.structure.regimes)
-    paths = fit.posterior[f"{name}_regime"].transpose("chain", "draw", ...).values
+    paths = fit.values[f"{name}_regime"]
     always = [k for k in regimes if (paths == k).any(axis=2).all()]
     kinds = ["P", "D", "R"] + ["A"] * (len(fit.layout.state_names) == 1)
     found = {

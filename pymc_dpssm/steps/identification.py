@@ -3,8 +3,8 @@
 The likelihood has many poor modes, and no one kind of start suits every plant. So several kinds
 race: each round improves them all by stochastic EM, and drops the worse half. The winner's states
 are then rebuilt from its regimes, also with those moved by one time, since a regime's effect
-through A is easily mistaken for the next one's through C. All this ends before any draw is kept,
-so it cannot bias the posterior.
+through A is easily mistaken for the next one's through C. Other starts are rebuilt likewise
+until two agree. All this ends before any draw is kept, so it cannot bias the posterior.
 """
 
 from dataclasses import dataclass
@@ -153,28 +153,38 @@ def _ranked(guesses: list[Guess]) -> list[Guess]:
     return sorted(guesses, key=lambda guess: -guess.score)
 
 
-def best_guess(
-    plant: Plant, prior: SystemPrior, m: int, starts: int, rng: np.random.Generator
-) -> Guess:
-    guesses = [
-        _new_guess(plant, prior, m, k, rng) for k in range(starts if m > 1 else min(starts, 2))
-    ]
-    while len(guesses) > 2:
-        guesses = _ranked([_advance(plant, prior, guess, 1, rng) for guess in guesses])
-        guesses = guesses[: (len(guesses) + 1) // 2]
-    best = _ranked([_advance(plant, prior, guess, _MOST_ROUNDS, rng) for guess in guesses])[0]
-    for _ in range(_MOST_REBUILDS if m > 1 else 0):
-        paths = [np.roll(best.regime, shift) for shift in (-1, 0, 1)]
-        # Half-forgotten regimes still point to the best mode, and no longer hold on to this one.
-        forgotten = rng.random(len(plant.y)) < 0.5
-        paths[1][forgotten] = rng.integers(m, size=forgotten.sum())
-        paths.append(best.regime)
-        rebuilt = (guess_from_regimes(plant, prior, path, m, rng) for path in paths)
-        rival = _ranked([_advance(plant, prior, guess, 1, rng) for guess in rebuilt])[0]
+def _rebuilt(plant: Plant, prior: SystemPrior, best: Guess, rng: np.random.Generator) -> Guess:
+    m = len(best.systems.gains)
+    for _ in range(_MOST_REBUILDS):
+        paths = (np.roll(best.regime, shift) for shift in (-1, 0, 1))
+        rivals = (guess_from_regimes(plant, prior, path, m, rng) for path in paths)
+        rival = _ranked([_advance(plant, prior, guess, 1, rng) for guess in rivals])[0]
         if not _advance(plant, prior, rival, _MOST_ROUNDS, rng).score > best.score + _PROGRESS:
             break
         best = rival
     return best
+
+
+def best_guess(
+    plant: Plant, prior: SystemPrior, m: int, starts: int, rng: np.random.Generator
+) -> Guess:
+    count = starts if m > 1 else min(starts, 2)
+    everyone = guesses = [_new_guess(plant, prior, m, number, rng) for number in range(count)]
+    while len(guesses) > 2:
+        guesses = _ranked([_advance(plant, prior, guess, 1, rng) for guess in guesses])
+        guesses = guesses[: (len(guesses) + 1) // 2]
+    winner, *_ = _ranked([_advance(plant, prior, guess, _MOST_ROUNDS, rng) for guess in guesses])
+    if m == 1:
+        return winner
+    found = [_rebuilt(plant, prior, winner, rng)]
+    # A mode can trap a rebuilt guess too, so others are tried until the best has been found twice.
+    informed = everyone[::4]
+    others = informed + _ranked([own for number, own in enumerate(everyone) if number % 4])
+    for guess in [own for own in others if own is not winner][: count // 2]:
+        best, second, *_ = found = _ranked([*found, _rebuilt(plant, prior, guess, rng)])
+        if second.score > best.score - 3 * _PROGRESS:
+            break
+    return found[0]
 
 
 def best_count(
