@@ -17,8 +17,10 @@ from pymc_dpssm.distributions.density import DPMixtureDensity
 from pymc_dpssm.distributions.jump_markov import JumpMarkovSystem
 from pymc_dpssm.distributions.markov_chain import MarkovChain
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
+from pymc_dpssm.distributions.nonlinear import NonlinearStateSpace
 from pymc_dpssm.distributions.state_space import StateSpace
 from pymc_dpssm.distributions.switching import SwitchingStateSpace
+from pymc_dpssm.online.grid_filter import GridFilter
 from pymc_dpssm.online.particle_filter import ParticleFilter
 from pymc_dpssm.online.sequential_mixture import SequentialMixture
 from pymc_dpssm.plots.mixtures import (
@@ -30,6 +32,7 @@ from pymc_dpssm.plots.mixtures import (
 from pymc_dpssm.plots.online import plot_density, plot_diversity, plot_run
 from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
+from pymc_dpssm.specs.accuracy import AccuracyWarning
 from pymc_dpssm.specs.black_box import JumpMarkovPrior, StickyDP
 from pymc_dpssm.specs.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.identifiability import IdentifiabilityWarning
@@ -43,6 +46,7 @@ from pymc_dpssm.steps.jump_markov import JumpMarkovStep
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "Autoregressive",
     "BlockedTrajectoryStep",
     "ChangePoints",
@@ -54,6 +58,7 @@ __all__ = [
     "DPMixtureDensity",
     "Gaussian",
     "GaussianMixture",
+    "GridFilter",
     "IdentifiabilityWarning",
     "JumpMarkovPrior",
     "JumpMarkovStep",
@@ -61,6 +66,7 @@ __all__ = [
     "Level",
     "LinearSystem",
     "MarkovChain",
+    "NonlinearStateSpace",
     "NormalInverseWishart",
     "ParticleFilter",
     "Regression",

@@ -47,7 +47,9 @@ def gibbs(walker, plant, prior, regime, rng):
 MOVES = {
     "gibbs": gibbs,
     "gains": lambda walker, *a: walker.move_gains(0.6, a[-1]),
-    "basis": lambda walker, *a: walker.change_basis(slice(None), 0.3, a[-1]),
+    "basis": lambda walker, *a: walker.change_basis(
+        slice(None), 0.3 / len(a[0].initial_mean), a[-1]
+    ),
     "one basis": lambda walker, *a: walker.change_basis(slice(1, 2), 0.3, a[-1]),
     "trade": lambda walker, *a: walker.trade_variance(1.5, a[-1]),
     "scale": lambda walker, *a: walker.bend_noise(1, 0, 0, 0.4, a[-1]),
@@ -145,7 +147,8 @@ def test_sticky_weights_match_their_posterior_by_importance_sampling():
 def test_alternating_data_and_whole_steps_keeps_the_prior(regimes):
     rng, (mean, columns, scale) = np.random.default_rng(0), hyperparameters(1, 1)
     with pm.Model() as model:
-        prior = dp.JumpMarkovPrior(mean, columns, scale, NU, [[2, 1], [1, 3]], initial_cov=1)
+        concentration = [[2, 1], [1, 3]] if regimes == 2 else 1
+        prior = dp.JumpMarkovPrior(mean, columns, scale, NU, concentration, initial_cov=1)
         dp.JumpMarkovSystem("y", regimes, 1, U, None, prior)
         steps = [
             step(rng=1, compile_kwargs={"mode": PLAIN})

@@ -10,6 +10,7 @@ LAYERS = [
     "_compat",
     "kernels",
     "specs",
+    "programs",
     "ops",
     "distributions",
     "steps",

@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.readout import Readout
 from pymc_dpssm.analysis.retiming import (
     among_used_regimes,
@@ -105,13 +106,14 @@ def forecast(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
+        The name of a series in the model: a `StateSpace` or one of its kin.
     steps : int
         How many times to draw.
     inputs : array_like or mapping, optional
         (steps, k): the future inputs, or the future `X` of a `Regression`. If there are several,
         a mapping from "inputs" and the regressions' names. The default, for times within the
-        data, is their values there. They never change the past.
+        data, is their values there. They never change the past. A `NonlinearStateSpace` takes a
+        mapping from the names of pm.Data that it indexes by t to their next `steps` rows.
     origin : time label or int, optional
         The last time whose observation is used; by default the end. An integer that is no label
         is a position. The parameters and the labels up to it remain those fitted to all the data,
@@ -126,8 +128,8 @@ def forecast(
     -------
     Dataset
         Over (chain, draw, time): `observed`, `signal` (without the observation noise), `state`
-        (with `state_dim`), and `regime` where there is one.
-        `time` continues the index, or counts positions if that has no step.
+        (with `state_dim`), and `regime` where there is one. A `NonlinearStateSpace` has no
+        `signal`. `time` continues the index, or counts positions if that has no step.
 
     Examples
     --------
@@ -135,9 +137,11 @@ def forecast(
     >>> band = future.observed.quantile([0.05, 0.95], ("chain", "draw"))
     """
     steps = whole_number(steps, "steps")
-    fit = Fit.of_series(idata, name, model, thin)
+    fit = open_fit(idata, name, model, thin)
     known = _times_known(fit.time, origin)
     time, past_end = continued(fit.time, known + steps)[known:], known + steps > fit.steps
+    if isinstance(fit, NonlinearFit):
+        return fit.forecast(known, time, inputs, np.random.default_rng(random_seed))
     if past_end:
         require_chain(fit, "Extend it, pad `observed` with NaN, and forecast from `origin`.")
     future = read_future(fit.layout, inputs, time, past_end)

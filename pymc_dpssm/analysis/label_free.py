@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.noise import active_draws, slots_of
+from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.responses import poles_of
 from pymc_dpssm.distributions.kernel_rv import is_auxiliary
 from pymc_dpssm.kernels.filtering import log_likelihood
@@ -61,7 +62,7 @@ def diagnostics(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
+        As in `smooth`.
     model : Model, optional
         By default the model in context.
     random_seed : optional
@@ -81,15 +82,18 @@ def diagnostics(
     --------
     >>> table = az.summary(dp.diagnostics(idata, "flow", model=model))
     """
-    fit = Fit.of_series(idata, name, model)
+    fit = open_fit(idata, name, model)
+    plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]
+    result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
+    if isinstance(fit, NonlinearFit):
+        logps = np.reshape([own.filtered.log_likelihood for _, own in fit.draws()], fit.shape)
+        return xr.Dataset(result | {f"{fit.name}_logp": fit.labelled(logps, "chain", "draw")})
     rows = []
     for _, bound in fit.draws():
         rows.append({(fit.name, "logp"): log_likelihood(bound.model, bound.y)})
         rows[-1][fit.name, "n_switches"] = int(np.count_nonzero(np.diff(bound.model.regime)))
         for site, mixture in zip(fit.layout.mixtures, bound.mixtures, strict=True):
             rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
-    plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]
-    result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
     if fit.layout.black_box:
         result |= _basis_free(fit)
     for owner, key in rows[0]:

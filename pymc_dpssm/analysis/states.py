@@ -6,7 +6,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_dpssm.analysis.draws import Draws
 from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.readout import Readout
 from pymc_dpssm.kernels.smoothing import Path
 from pymc_dpssm.specs.parameters import Array
@@ -48,7 +50,7 @@ def smooth(
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
     name : str
-        The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
+        The name of a series in the model: a `StateSpace` or one of its kin.
     thin : int, default 1
         Use every `thin`-th draw.
     model : Model, optional
@@ -65,16 +67,29 @@ def smooth(
         - `{component}_mean`, `{component}_sd` (time): each component's share of the signal.
 
         What is in the units of y has a `series` dimension too if `observed` had two axes. The
-        states of a `JumpMarkovSystem` are turned, by least squares, to the first draw's basis.
+        states of a `JumpMarkovSystem` are turned, by least squares, to the first draw's basis. A
+        `NonlinearStateSpace` has the first two only, as approximate as its filter.
 
     Examples
     --------
     >>> level = dp.smooth(idata, "flow", model=model).state_mean.sel(state_dim="level")
     """
-    return smooth_fit(Fit.of_series(idata, name, model, thin))
+    return smooth_fit(open_fit(idata, name, model, thin))
 
 
-def smooth_fit(fit: Fit) -> xr.Dataset:
+def _state_moments(fit: Draws, state: _Pooled) -> dict[str, xr.DataArray]:
+    return {
+        "state_mean": fit.labelled(state.mean, "time", "state_dim"),
+        "state_sd": fit.labelled(state.sd, "time", "state_dim"),
+    }
+
+
+def smooth_fit(fit: Fit | NonlinearFit) -> xr.Dataset:
+    if isinstance(fit, NonlinearFit):
+        state = _Pooled()
+        for _, filtered in fit.draws():
+            state.add(*fit.smoothed(filtered))
+        return xr.Dataset(_state_moments(fit, state))
     components, readout = fit.layout.components, Readout(fit)
     state, state_noise, obs_noise, signal = _Pooled(), _Pooled(), _Pooled(), _Pooled()
     shares = [_Pooled() for _ in components] if len(components) > 1 or fit.layout.exogenous else []
@@ -86,9 +101,7 @@ def smooth_fit(fit: Fit) -> xr.Dataset:
         for pooled, moments in zip([signal, *shares], signals, strict=True):
             pooled.add(*moments)
 
-    result = {
-        "state_mean": fit.labelled(state.mean, "time", "state_dim"),
-        "state_sd": fit.labelled(state.sd, "time", "state_dim"),
+    result = _state_moments(fit, state) | {
         "state_noise_mean": fit.labelled(state_noise.mean, "time", "noise_dim"),
         "obs_noise_mean": fit.labelled(obs_noise.mean, "time", "series"),
     }
@@ -120,14 +133,16 @@ def sample_states(
     Dataset
         Over (chain, draw, time): `state` (with `state_dim`), `state_noise` (with `noise_dim`),
         `signal` and `obs_noise`. The last two add up to the data, and where a value is missing
-        to a draw of it.
+        to a draw of it. A `NonlinearStateSpace` has `state` only.
 
     Examples
     --------
     >>> paths = dp.sample_states(idata, "flow", model=model, random_seed=1)
     >>> fall = paths.signal.isel(time=0) - paths.signal.isel(time=-1)
     """
-    fit, rng = Fit.of_series(idata, name, model, thin), np.random.default_rng(random_seed)
+    fit, rng = open_fit(idata, name, model, thin), np.random.default_rng(random_seed)
+    if isinstance(fit, NonlinearFit):
+        return fit.paths(rng)
     n, r, readout = len(fit.layout.state_names), len(fit.layout.noise_names), Readout(fit)
     draws = Path._make(np.empty((*fit.shape, fit.steps, k)) for k in (n, r, fit.series, fit.series))
     for position, bound in fit.draws():

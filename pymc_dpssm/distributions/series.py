@@ -52,6 +52,15 @@ def _read_dims(model: pm.Model, name: str, dims: Any, data: Observed | None) -> 
     return dims
 
 
+def dim_labels(model: pm.Model, dim: str, own: pd.Index | None, length: int) -> pd.Index:
+    """The data's `own` labels if they still fit, or else the model's, or else positions."""
+    if own is None or len(own) != length:
+        labels = model.coords.get(dim)
+        is_known = labels is not None and len(labels) == length
+        own = as_index(list(labels)) if is_known else pd.RangeIndex(length)
+    return own.to_flat_index()
+
+
 def _printable(variable: Tensor) -> Tensor:
     variable.str_repr = types.MethodType(str_for_dist, variable)
     variable._repr_latex_ = types.MethodType(partial(str_for_dist, formatting="latex"), variable)

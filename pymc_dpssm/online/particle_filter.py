@@ -27,11 +27,12 @@ from pymc_dpssm.online.protocol import (
     Rows,
     column_names,
     dataset,
+    read_inputs,
     read_rows,
 )
 from pymc_dpssm.online.streams import continue_dates
 from pymc_dpssm.online.tracked_model import tracked_model
-from pymc_dpssm.specs.data import axis_labels, check_aligned, read_observed
+from pymc_dpssm.specs.data import read_observed
 from pymc_dpssm.specs.noises import NoiseLike
 from pymc_dpssm.specs.parameters import Array, Like, whole_number
 from pymc_dpssm.specs.systems import System
@@ -213,20 +214,7 @@ class ParticleFilter(OnlineFilter):
                 f"`{argument}` goes on to time {self.steps + len(y)}, but what varies in time in "
                 f"the model was given for {fields['horizon']} times only."
             )
-        if (inputs is None) != (width == 0):
-            problem = (
-                "is missing, but the system needs it" if width else "was given, but is not needed"
-            )
-            raise ValueError(f"`inputs` {problem}: it has {width} input(s).")
-        if inputs is None:
-            return y, np.zeros((len(y), 0))
-        given = read_rows(inputs, "inputs", width, fields["input_columns"], many)
-        if len(given) != len(y) or np.isnan(given).any():
-            found = f"{len(given)} row(s)" if len(given) != len(y) else "NaN"
-            raise ValueError(f"`inputs` needs values at all {len(y)} time(s), but has {found}.")
-        if many:
-            check_aligned(axis_labels(inputs)[0], axis_labels(values)[0], "inputs")
-        return y, given
+        return y, read_inputs(inputs, width, fields["input_columns"], values, len(y), many)
 
     def update(self, y: Any, inputs: Any = None) -> Estimate:
         """Take in one observation. If it is refused, the filter stays exactly as it was.

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_dpssm.online.checkpoint import read_checkpoint, write_checkpoint
-from pymc_dpssm.specs.data import axis_labels, time_first
+from pymc_dpssm.specs.data import axis_labels, check_aligned, time_first
 from pymc_dpssm.specs.parameters import Array, as_floats
 
 _CHUNK = 256  # observations per kernel call; results do not depend on it
@@ -52,6 +52,7 @@ class OnlineFilter:
     """All state is in `_fields`, which JSON can hold, in `_arrays` and in `_rng`."""
 
     _kind: str
+    _member = "particle"
     _fields: dict[str, Any]
     _arrays: dict[str, Array]
 
@@ -72,8 +73,12 @@ class OnlineFilter:
         """The number of observations so far, missing ones included."""
         return self._fields["steps"]
 
+    @property
+    def _size(self) -> int:
+        return self._fields["particles"]
+
     def __repr__(self) -> str:
-        return f"{self._kind}({self._fields['particles']} particles, {self.steps} observations)"
+        return f"{self._kind}({self._size} {self._member}s, {self.steps} observations)"
 
     def _advance(self, *columns: Array) -> Rows | int:
         """Take in some observations. Returns their results, or the row of an impossible one.
@@ -89,7 +94,8 @@ class OnlineFilter:
             where = f" at position {offset + rows}" if argument == "ys" else ""
             raise ValueError(
                 f"`{argument}` has the value {columns[0][rows].tolist()}{where}, whose density is "
-                "zero under every particle. The filter is as it was; use NaN to skip the value."
+                f"zero under every {self._member}. The filter is as it was; use NaN to skip the "
+                "value."
             )
         self._fields["steps"] += len(columns[0])
         # Summed in order, so that chunks do not change the rounding.
@@ -109,7 +115,7 @@ class OnlineFilter:
     def _take_many(self, columns: tuple[Array, ...], progressbar: bool | None) -> Rows:
         count, rows = len(columns[0]), Rows()
         if progressbar is None:
-            progressbar = count * self._fields["particles"] >= _LONG_RUN
+            progressbar = count * self._size >= _LONG_RUN
         with Progress(console=Console(stderr=True), disable=not progressbar) as progress:
             for start in progress.track(range(0, count, _CHUNK), description=self._kind):
                 span = slice(start, start + _CHUNK)
@@ -189,6 +195,24 @@ def read_rows(
             )
         values = np.array(values[:, [names.index(name) for name in columns]], order="C")
     return values
+
+
+def read_inputs(
+    inputs: Any, width: int, columns: list[str] | None, values: Any, count: int, many: bool
+) -> Array:
+    """The inputs (count, width) that go with the observed `values`."""
+    if (inputs is None) != (width == 0):
+        problem = "is missing, but the system needs it" if width else "was given, but is not needed"
+        raise ValueError(f"`inputs` {problem}: it has {width} input(s).")
+    if inputs is None:
+        return np.zeros((count, 0))
+    given = read_rows(inputs, "inputs", width, columns, many)
+    if len(given) != count or np.isnan(given).any():
+        found = f"{len(given)} row(s)" if len(given) != count else "NaN"
+        raise ValueError(f"`inputs` needs values at all {count} time(s), but has {found}.")
+    if many:
+        check_aligned(axis_labels(inputs)[0], axis_labels(values)[0], "inputs")
+    return given
 
 
 def column_names(value: Any, many: bool = True) -> list[str] | None:

@@ -1,10 +1,11 @@
-"""Checking that one dated stretch of a stream follows the one before."""
+"""A stream's labels: storing them, and checking that one dated stretch follows the last."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pymc_dpssm.specs.time_index import check_even
+from pymc_dpssm.specs.time_index import check_even, storable
 
 _REMEMBERED = 3  # dates, enough to tell the step
 
@@ -38,5 +39,36 @@ def continue_dates(stored: dict[str, Any] | None, time: pd.Index) -> dict[str, A
                 check_even(time, "ys")
             except ValueError as error:
                 raise ValueError(f"`ys` must go on from {earlier[-1]}. {error}") from None
+    return last_dates(time)
+
+
+def last_dates(time: pd.Index) -> dict[str, Any] | None:
+    if not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+        return None
     values = time.asi8[-_REMEMBERED:].tolist()
     return {"kind": _kind(time), "unit": getattr(time, "unit", None), "values": values}
+
+
+def index_to_plain(index: pd.Index) -> dict[str, Any]:
+    """An index as JSON can hold it."""
+    if isinstance(index, pd.RangeIndex):
+        return {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex):
+        zone, unit = getattr(index, "tz", None), getattr(index, "unit", None)
+        kind = {"dtype": str(index.dtype), "unit": unit, "zone": zone and str(zone)}
+        return kind | {"values": index.asi8.tolist()}
+    return {"values": storable(index).tolist()}
+
+
+def index_from_plain(plain: dict[str, Any]) -> pd.Index:
+    if "range" in plain:
+        return pd.RangeIndex(*plain["range"])
+    values, dtype = plain["values"], plain.get("dtype", "")
+    if dtype.startswith("period"):
+        return pd.PeriodIndex.from_ordinals(values, freq=pd.PeriodDtype(dtype).freq)
+    if dtype.startswith("timedelta"):
+        return pd.Index(np.array(values, dtype))
+    if not dtype:
+        return pd.Index(values)
+    naive = pd.DatetimeIndex(np.array(values, f"datetime64[{plain['unit']}]"))
+    return naive.tz_localize("UTC").tz_convert(plain["zone"]) if plain["zone"] else naive

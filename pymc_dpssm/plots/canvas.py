@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.draws import Draws
 from pymc_dpssm.specs.parameters import tails
 
 Axes = Any
@@ -42,8 +42,8 @@ def by_series(array: xr.DataArray) -> list[xr.DataArray]:
     return list(array.transpose("series", ...)) if "series" in array.dims else [array]
 
 
-def data_of(fit: Fit) -> list[xr.DataArray]:
-    return by_series(fit.labelled(fit.first.y, "time", "series"))
+def data_of(fit: Draws) -> list[xr.DataArray]:
+    return by_series(fit.labelled(fit.y, "time", "series"))
 
 
 def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:

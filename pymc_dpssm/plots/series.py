@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_dpssm.analysis.break_model import SERIES
 from pymc_dpssm.analysis.change_points import ChangePoints
 from pymc_dpssm.analysis.fit import Fit
+from pymc_dpssm.analysis.nonlinear_fit import open_fit
 from pymc_dpssm.analysis.states import smooth_fit
 from pymc_dpssm.plots.canvas import (
     Axes,
@@ -62,7 +63,7 @@ def plot_states(
     --------
     >>> ax = dp.plot_states(idata, "flow", model=model)
     """
-    fit = Fit.of_series(idata, name, model, thin)
+    fit = open_fit(idata, name, model, thin)
     known = fit.layout.state_names
     if states is None:
         states = [state for state in known if "_lag" not in state][:6]
@@ -75,6 +76,8 @@ def plot_states(
         own = smoothed.isel(state_dim=known.index(state))
         draw_band(panel, own.state_mean, own.state_sd, prob, state)
         panel.set_ylabel(state)
+        if "signal_mean" not in smoothed:
+            continue
         is_level = state.endswith("level") and fit.series == 1
         for signal, data in zip(by_series(smoothed.signal_mean), data_of(fit), strict=True):
             if is_level or signal.variable.equals(own.state_mean.variable):
@@ -153,7 +156,7 @@ def plot_forecast(
     """
     if not isinstance(forecast, xr.Dataset) or "observed" not in forecast:
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
-    fit = Fit.of_series(idata, name, model)
+    fit = open_fit(idata, name, model)
     past, future = data_of(fit), forecast.observed
     if spacing(fit.time) is None:  # then a forecast past the end counts positions
         past = [data.assign_coords(time=range(fit.steps)) for data in past]

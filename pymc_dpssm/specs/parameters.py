@@ -29,9 +29,9 @@ def _holds_tensor(value: Any) -> bool:
     return isinstance(value, Variable)
 
 
-def _stack(value: Any) -> Tensor:
+def stacked(value: Any) -> Tensor:
     if isinstance(value, list | tuple):
-        return pt.stack([_stack(item) for item in value])
+        return pt.stack([stacked(item) for item in value])
     return pt.as_tensor_variable(value).astype("float64")
 
 
@@ -113,7 +113,7 @@ class Parameter:
             self.tensor = pt.constant(self.typical, dtype="float64")
         else:
             try:
-                self.tensor = _stack(value)
+                self.tensor = stacked(value)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"`{argument}` must stack into one array: {error}") from error
             self.fixed = not any(map(is_random, ancestors([self.tensor])))

@@ -1,0 +1,1 @@
+"""Turning a model's PyTensor expressions into programs that kernels run."""
