@@ -1,5 +1,7 @@
 """The moves of a black-box system leave its posterior invariant."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -44,7 +46,16 @@ def gibbs(walker, plant, prior, regime, rng):
     return True
 
 
+def excursion(walker, plant, prior, regime, rng):
+    def wander():
+        for move in rng.choice(["basis", "trade"], 3):
+            MOVES[move](walker, plant, prior, regime, rng)
+
+    return walker.excursion(wander, rng)
+
+
 MOVES = {
+    "excursion": excursion,
     "gibbs": gibbs,
     "gains": lambda walker, *a: walker.move_gains(0.6, a[-1]),
     "basis": lambda walker, *a: walker.change_basis(
@@ -108,8 +119,13 @@ def test_the_noise_level_keeps_its_prior():
         normals = rng.normal(size=(2, 2, 2)) @ np.linalg.cholesky(columns / level).T
         prior = system_prior(mean, columns / level, level * scale, NU)
         systems = Systems(mean + np.linalg.cholesky(covs) @ normals, covs)
-        new, prior = black_box.update_noise_level(prior, systems, level, rng)
+        plant = Plant(simulate(systems, regime := np.arange(STEPS) % 2, 1, rng), U, [0.0], [[1.0]])
+        walker = Walker(plant, prior, systems, regime, level)
+        walker.excursion(partial(walker.redraw_level, rng), rng)
+        new, prior = walker.level, walker.prior
         levels.append(np.log([level, new]))
+    assert walker.log_density == pytest.approx(Walker(plant, prior, systems, regime).log_density)
+    assert np.ptp(levels, axis=1).all()
     assert prior.rows == pytest.approx(system_prior(mean, columns / new, new * scale, NU).rows)
     assert abs(stats.ttest_rel(*np.transpose(levels)).statistic) < LIMIT
 

@@ -6,9 +6,11 @@ Conjugate Gibbs crawls where sampled states pin the parameters far more tightly 
   takes posterior-sized steps;
 - the noise covariances, for the same reason;
 - along two directions that the data see only through the initial state. One is the state's basis.
-  The other hands variance from the noises to the state, and so moves R.
+  The other hands variance from the noises to the state, and so moves R. The prior couples
+  both to its noise level, so the three make many cheap moves together, as one excursion.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from pymc_dpssm.kernels.black_box import (
     Systems,
     kalman_model,
     log_prior,
+    update_noise_level,
     with_systems,
 )
 from pymc_dpssm.kernels.filtering import kalman_filter, log_likelihood
@@ -41,25 +44,58 @@ class _Shape(NamedTuple):
 class Walker:
     """The systems of regimes that all occur in `regime`, with their log posterior.
 
-    Each move takes a step size and says whether it was accepted.
+    Each move takes a step size and says whether it was accepted. `level` is the prior's noise
+    level, if that is learned.
     """
 
-    def __init__(self, plant: Plant, prior: SystemPrior, systems: Systems, regime: Array) -> None:
-        self._plant, self._prior, self.systems = plant, prior, systems
+    def __init__(
+        self,
+        plant: Plant,
+        prior: SystemPrior,
+        systems: Systems,
+        regime: Array,
+        level: float | None = None,
+    ) -> None:
+        self._plant, self.prior, self.systems, self.level = plant, prior, systems, level
+        self._is_blind = False
         self.model = kalman_model(plant, systems, regime)
         self.log_density = self._density(systems)
         self._m, self._d, self._w = systems.gains.shape
         self._n = len(plant.initial_mean)
 
     def _density(self, systems: Systems) -> float:
-        if not (prior := log_prior(self._prior, systems)) > -np.inf:
+        if not (prior := log_prior(self.prior, systems)) > -np.inf:
             return -np.inf
+        if self._is_blind:
+            return prior
         return prior + log_likelihood(with_systems(self.model, self._plant, systems), self._plant.y)
 
     def _take(self, systems: Systems, log_density: float) -> bool:
         self.systems, self.log_density = systems, log_density
-        self.model = with_systems(self.model, self._plant, systems)
+        if not self._is_blind:
+            self.model = with_systems(self.model, self._plant, systems)
         return True
+
+    def redraw_level(self, rng: np.random.Generator) -> None:
+        if self.level is not None:
+            self.log_density -= log_prior(self.prior, self.systems)
+            self.level, self.prior = update_noise_level(self.prior, self.systems, self.level, rng)
+            self.log_density += log_prior(self.prior, self.systems)
+
+    def excursion(self, wander: Callable[[], object], rng: np.random.Generator) -> bool:
+        """Let `wander` make moves that see the prior alone, then judge their sum by the likelihood.
+
+        That is exact if the moves are reversible as a whole, as a random sequence of them is.
+        """
+        before, prior = vars(self).copy(), log_prior(self.prior, self.systems)
+        likelihood, self.log_density, self._is_blind = self.log_density - prior, prior, True
+        wander()
+        self._is_blind = False
+        proposed = self._density(self.systems)
+        if proposed - self.log_density > likelihood - rng.standard_exponential():
+            return self._take(self.systems, proposed)
+        vars(self).update(before)
+        return False
 
     def _consider(self, systems: Systems, log_jacobian: float, rng: np.random.Generator) -> bool:
         proposed = self._density(systems)
@@ -121,8 +157,8 @@ class Walker:
         if plant.inputs.size:
             by_input = gradient.state_offset.reshape(len(plant.y), m * d).T @ plant.inputs
             slope[:, :, n:] = by_input.reshape(m, d, w - n)
-        known, precisions = self._prior.rows[:, :w], np.linalg.inv(systems.covs)
-        slope += precisions @ (self._prior.rows[:, w:].T - systems.gains @ known.T) @ known
+        known, precisions = self.prior.rows[:, :w], np.linalg.inv(systems.covs)
+        slope += precisions @ (self.prior.rows[:, w:].T - systems.gains @ known.T) @ known
 
         record = kalman_filter(model, plant.y, True, False, True)[1]
         regressors = np.hstack([record.filtered_means[:-1, -n:], plant.inputs])
@@ -147,7 +183,7 @@ class Walker:
             step = np.linalg.solve(root.T, np.linalg.solve(root, slope.ravel()))
         except np.linalg.LinAlgError:
             return None
-        return _Shape(value + log_prior(self._prior, systems), step, root)
+        return _Shape(value + log_prior(self.prior, systems), step, root)
 
     def _moved(self, change: Array) -> Systems:
         return self.systems._replace(

@@ -25,7 +25,6 @@ from pymc_dpssm.kernels.black_box import (
     draw_rows,
     draw_systems,
     system_prior,
-    update_noise_level,
 )
 from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
@@ -44,6 +43,7 @@ _TARGETS = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
 _LARGEST = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
 _TUNING_SHARE = 0.35
 _NOISE_MOVES = 3  # per draw, at most
+_EXCURSION = 15  # moves
 _MOST_GAINS = 300  # beyond which the Langevin move would cost more than all the rest
 
 
@@ -224,8 +224,19 @@ class JumpMarkovStep(KernelStep):
         k = int(self.rng.integers(m))
         for key, regimes in {"all": slice(None), f"{used[k]}": slice(k, k + 1)}.items():
             self._move(f"{name} basis {key}", "basis", partial(walker.change_basis, regimes), tally)
-        for _ in range(2):
-            self._move(f"{name} trade", "trade", walker.trade_variance, tally)
+        self._move(f"{name} trade", "trade", walker.trade_variance, tally)
+
+        def wander() -> None:
+            for choice in self.rng.integers(5, size=_EXCURSION):
+                if choice < 2:
+                    turn = partial(walker.change_basis, slice(None))
+                    self._move(f"{name} free basis", "basis", turn, tally)
+                elif choice < 4:
+                    self._move(f"{name} free trade", "trade", walker.trade_variance, tally)
+                else:
+                    walker.redraw_level(self.rng)
+
+        walker.excursion(wander, self.rng)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         # The matrices are small, so BLAS's threads would only spin and slow the other chains.
@@ -243,18 +254,16 @@ class JumpMarkovStep(KernelStep):
             m, d, _ = gains.shape
             # Unused regimes are integrated out here, and drawn afresh by the Gibbs update.
             used, packed = np.unique(regime, return_inverse=True)
-            walker = Walker(plant, prior, Systems(gains[used], covs[used]), packed)
+            levels = [float(point[name]) for name in box.level]
+            walker = Walker(plant, prior, Systems(gains[used], covs[used]), packed, *levels)
             if walker.log_density > -np.inf:
                 # Tuning only has to find their sizes, for which some of its steps are enough.
                 if self.marginal_moves and not (self.tune and rng.random() > _TUNING_SHARE):
                     self._walk(box.name, walker, used, tally)
-                for name in box.level:
-                    level, prior = update_noise_level(
-                        prior, walker.systems, float(point[name]), rng
-                    )
-                    point[name] = np.asarray(level)
+                walker.redraw_level(rng)
+                point |= {name: np.asarray(walker.level) for name in box.level}
                 rows = draw_rows(plant, walker.model, rng)
-                gains, covs = draw_systems(prior, rows, regime, m, d, rng)
+                gains, covs = draw_systems(walker.prior, rows, regime, m, d, rng)
             new = [gains, covs]
             if box.sticky:
                 weights = update_weights(box.sticky, point[box.variables[3]], regime, rng)
