@@ -23,6 +23,7 @@ from pymc_dpssm.distributions.switching import SwitchingStateSpace
 from pymc_dpssm.online.grid_filter import GridFilter
 from pymc_dpssm.online.particle_filter import ParticleFilter
 from pymc_dpssm.online.sequential_mixture import SequentialMixture
+from pymc_dpssm.plots.grid import plot_grid, plot_predictions, plot_quantiles
 from pymc_dpssm.plots.mixtures import (
     plot_cluster_counts,
     plot_coclustering,
@@ -94,8 +95,11 @@ __all__ = [
     "plot_density",
     "plot_diversity",
     "plot_forecast",
+    "plot_grid",
     "plot_jump_probability",
     "plot_noise_density",
+    "plot_predictions",
+    "plot_quantiles",
     "plot_regimes",
     "plot_run",
     "plot_states",

@@ -83,6 +83,9 @@ def test_docstring_examples_run(fitted, identified, name):
     names = {"dp": dp, "pm": pm, "np": np, "az": az, "model": fitted[0]}
     names["idata"] = fitted[1].isel(draw=slice(60))
     names["plant"], names["identified"] = identified[:2]
+    with pm.Model() as names["gaussian_model"]:
+        level, noise = dp.Level(dp.Gaussian(pm.HalfNormal("step"))), pm.HalfNormal("noise")
+        dp.StateSpace("y", level, dp.Gaussian(noise), observed=[1.0, 3, 2])
     tests = doctest.DocTestFinder().find(getattr(dp, name), globs=names)
     assert "Examples" in getattr(dp, name).__doc__ or name.endswith(("Warning", "ChangePoints"))
     assert not any(doctest.DocTestRunner().run(test).failed for test in tests)

@@ -54,11 +54,11 @@ class NonlinearFit(Draws):
         return [np.array(y, float).reshape(len(y), -1), *rest]
 
     def draws(self) -> Iterator[tuple[tuple[int, ...], Run]]:
-        doubtful = []
+        layout, doubtful = self.layout, []
         for position in np.ndindex(self.shape):
             y, initial, *rest = self._at(position)
             given = given_rows(y, rest[len(self._roots) :])
-            filtered = filter_series(self.layout.code, np.array(initial), given)
+            filtered = filter_series(layout.code, layout.backward, np.array(initial), given, False)
             if filtered.log_likelihood == -np.inf:
                 raise self._refuse(f"the data are impossible under (chain, draw) {position}")
             doubtful += [filtered.unresolved] * (filtered.unresolved >= 0)

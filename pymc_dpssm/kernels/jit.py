@@ -27,18 +27,27 @@ def source_digest(module: str) -> str:
     return sha256((source + imported).encode()).hexdigest()[:12]
 
 
+def _compiled(function: Function, **options: Any) -> Function:
+    """Numba would compile a function anew for each constant that compiled code passes to it."""
+    dispatcher = numba.njit(**options)(function)
+    if template := getattr(dispatcher, "get_call_template", None):
+        plain = numba.types.unliteral
+        dispatcher.get_call_template = lambda args, kws: template(tuple(map(plain, args)), kws)
+    return cast(Function, dispatcher)
+
+
 def kernel(function: Function) -> Function:
     """Compile an entry point and cache it on disk."""
     # Numba names the cache file after the function and watches only the function's own file.
     # Without the digest, an edit to an inlined stage would leave stale machine code in use.
     function.__qualname__ += "_" + source_digest(function.__module__)
     options = _OPTIONS | {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return _compiled(function, **options)
 
 
 def allocator(function: Function) -> Function:
     """Compile a helper that allocates arrays. Only compiled code can call it."""
-    return cast(Function, numba.njit(**_INTERNAL)(function))
+    return _compiled(function, **_INTERNAL)
 
 
 def stage(function: Function) -> Function:
@@ -47,12 +56,12 @@ def stage(function: Function) -> Function:
     It is inlined, so that constant sizes unroll its loops, and it counts no references, which
     would cost more than the arithmetic of a small model.
     """
-    return cast(Function, numba.njit(_nrt=False, forceinline=True, **_INTERNAL)(function))
+    return _compiled(function, _nrt=False, forceinline=True, **_INTERNAL)
 
 
 def rare_stage(function: Function) -> Function:
     """Like `stage`, but left out of line to keep the hot loop and its compile time small."""
-    return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
+    return _compiled(function, _nrt=False, **_INTERNAL)
 
 
 def view(function: Function) -> Function:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage, view
 from pymc_dpssm.kernels.linalg import factor_ldl
 from pymc_dpssm.kernels.machine import Machine, copy_lanes, new_machine, read_lane, run, spread
 from pymc_dpssm.kernels.point_mass import HEAD, Cells, filter_cells, new_cells, start_cells
@@ -164,7 +164,7 @@ def new_grid_stepper(code: FilterCode, given: int) -> GridStepper:
     )
 
 
-@rare_stage
+@view
 def _integrate_block(work: GridStepper, points: Points, start: int, lanes: int) -> None:
     one, count = work.one, len(work.one.moments)
     before, after = one.before, one.after
@@ -219,7 +219,10 @@ def step_points(work: GridStepper, points: Points, timed: Array) -> None:
                     work.given[k] = fixed[k, point]
                 for k in range(size):
                     work.old[k] = states[k, point]
-                log_density, resolved = step(one, work.old, work.given, work.new)
+                prepare(one, work.old, work.given)
+                log_density, resolved = filter_cells(
+                    one.after, one.likelihood, one.carried, work.old, work.new, one.cells
+                )
                 points.log_likelihood[point] += log_density
                 points.doubts[point] += not resolved
                 for k in range(size):

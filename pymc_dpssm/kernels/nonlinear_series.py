@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage, view
 from pymc_dpssm.kernels.machine import Machine, copy_lanes, new_machine, read_lane, run, spread
 from pymc_dpssm.kernels.nonlinear import (
     CELLS,
@@ -43,24 +43,9 @@ class BackwardCode(NamedTuple):
 class Filtered(NamedTuple):
     log_likelihood: float
     unresolved: int  # the first time that the filter did not resolve, or -1
+    for_initial: Array  # the gradients; zero if not wanted
+    for_given: Array
     states: Array  # (T + 1, size), from the initial one on
-
-
-@kernel
-def filter_series(code: FilterCode, initial: Array, given: Array) -> Filtered:
-    """Filter from the packed initial moments, with one row of `given` per time."""
-    first, validity = start_states(code, initial.reshape(len(initial), 1))
-    states, stepper = np.zeros((len(given) + 1, len(first))), new_stepper(code, 1)
-    total, unresolved = validity[0], -1
-    copy_lanes(states[0], first.reshape(len(first)))
-    for t in range(len(given)):
-        if total == -np.inf:
-            break
-        log_density, resolved = step(stepper, states[t], given[t], states[t + 1])
-        total += log_density
-        if not resolved and unresolved < 0:
-            unresolved = t
-    return Filtered(total, unresolved, states)
 
 
 @stage
@@ -71,7 +56,7 @@ def _pull_before(before: Machine, seeds: Array, state: Array, given: Array) -> N
     run(before, 1)
 
 
-@allocator
+@view
 def _gaussian_gradient(
     stepper: Stepper, backward: BackwardCode, states: Array, given: Array, for_given: Array
 ) -> Array:
@@ -128,19 +113,28 @@ def _cell_gradient(
 
 
 @kernel
-def evaluate_series(
+def filter_series(
     code: FilterCode, backward: BackwardCode, initial: Array, given: Array, gradient: bool
-) -> tuple[float, int, Array, Array]:
-    """The log-likelihood, the first unresolved time, and the gradients in `initial` and `given`."""
-    total, unresolved, states = filter_series(code, initial, given)
+) -> Filtered:
+    """Filter from the packed initial moments, with one row of `given` per time."""
+    first, validity = start_states(code, initial.reshape(len(initial), 1))
+    states, stepper = np.zeros((len(given) + 1, len(first))), new_stepper(code, 1)
+    total, unresolved = validity[0], -1
+    copy_lanes(states[0], first.reshape(len(first)))
+    for t in range(len(given)):
+        if total == -np.inf:
+            break
+        log_density, resolved = step(stepper, states[t], given[t], states[t + 1])
+        total += log_density
+        if not resolved and unresolved < 0:
+            unresolved = t
     for_initial, for_given = np.zeros(len(initial)), np.zeros(given.shape)
     if gradient and total > -np.inf:
-        stepper = new_stepper(code, 1)
         if code.sizes[CELLS]:
             for_initial = _cell_gradient(stepper, backward, states, given, for_given)
         else:
             for_initial = _gaussian_gradient(stepper, backward, states, given, for_given)
-    return total, unresolved, for_initial, for_given
+    return Filtered(total, unresolved, for_initial, for_given, states)
 
 
 @kernel

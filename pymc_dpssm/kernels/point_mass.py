@@ -137,10 +137,9 @@ def _keep(x: Array, width: float, logs: Array, kept: Array) -> int:
 @rare_stage
 def _is_resolved(old: Array, noise: float, new: Array, cells: Cells, peak: float) -> bool:
     size, count, logs = size_of(new), int(new[COUNT]), cells.logs
-    blur = bend = faint = 0.0
+    blurred = bend = faint = 0.0
     for i in range(int(old[COUNT])):
-        if old[HEAD + size + i] > 0.0:
-            blur += old[HEAD + size + i] * (_variance(cells, i, noise, new[WIDTH]) - noise)
+        blurred += old[HEAD + size + i] * (_variance(cells, i, noise, new[WIDTH]) > 1.5 * noise)
     for j in range(count):
         weight = new[HEAD + size + j]
         faint += weight * (cells.predicted[j] < _FAINT * peak)
@@ -148,7 +147,7 @@ def _is_resolved(old: Array, noise: float, new: Array, cells: Cells, peak: float
             bend += (
                 weight * min(abs(logs[j - 1] + logs[j + 1] - 2.0 * logs[j]), 10.0) if weight else 0
             )
-    return blur <= 0.5 * noise and bend < 1.5 and faint < 0.01
+    return blurred < 0.5 and bend < 1.5 and faint < 0.01
 
 
 @rare_stage

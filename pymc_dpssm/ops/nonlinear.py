@@ -15,7 +15,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from pymc_dpssm._compat import DifferentiableOp
 from pymc_dpssm.kernels.nonlinear import FilterCode
-from pymc_dpssm.kernels.nonlinear_series import BackwardCode, evaluate_series
+from pymc_dpssm.kernels.nonlinear_series import BackwardCode, filter_series
 from pymc_dpssm.ops.linking import by_symbol
 from pymc_dpssm.specs.accuracy import AccuracyWarning, unresolved_message
 
@@ -46,7 +46,7 @@ class NonlinearLogp(DifferentiableOp):
         return Apply(self, tensors, [pt.dscalar(), tensors[0].type(), tensors[1].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
-        value, unresolved, *gradients = evaluate_series(*_arguments(inputs), self.gradient)  # type: ignore[call-arg]
+        value, unresolved, *gradients, _ = filter_series(*_arguments(inputs), self.gradient)  # type: ignore[call-arg]
         if unresolved >= 0 and value > -np.inf:
             _warn()
         for cell, result in zip(outputs, (np.asarray(value), *gradients), strict=True):
@@ -85,7 +85,7 @@ def _skip_unread_gradient(fgraph: Any, node: Apply) -> list[Any] | None:
 @register_funcify_and_cache_key(NonlinearLogp)
 def _compile_for_numba(op: NonlinearLogp, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
     examples = _arguments([np.zeros((1,) * own.ndim, own.dtype) for own in node.inputs])
-    (call, symbol), gradient = by_symbol(evaluate_series, *examples, True), op.gradient
+    (call, symbol), gradient = by_symbol(filter_series, *examples, True), op.gradient
 
     # The copies give read-only and strided inputs the type that the cached kernel was built for.
     @numba.njit

@@ -1,0 +1,141 @@
+"""Pictures of parameters that are learned on a grid."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_dpssm.kernels.axes import PARTS
+from pymc_dpssm.online.grid_filter import GridFilter
+from pymc_dpssm.plots.canvas import Axes, by_series, draw_data, one_or_all, stacked_axes, time_axis
+from pymc_dpssm.specs.parameters import as_floats
+
+
+def _require(result: Any, found: Any, needed: str) -> None:
+    if not isinstance(result, xr.Dataset) or not found(result):
+        raise TypeError(
+            f"`result` must come from GridFilter.run, with {needed}, got {type(result).__name__}."
+        )
+
+
+def _draw_interval(ax: Axes, quantiles: xr.DataArray, label: str, log: bool = False) -> None:
+    time, (low, middle, high) = time_axis(quantiles), quantiles.transpose("quantile", "time").values
+    (line,) = ax.plot(time, middle, label="median", lw=1.2)
+    mass = f"{np.ptp(quantiles['quantile'].values):.0%}"
+    ax.fill_between(time, low, high, color=line.get_color(), alpha=0.25, lw=0, label=mass)
+    # The first intervals show a wide prior, and would flatten all the rest.
+    least, most = (own[len(time) // 10 :] for own in (low, high))
+    least, most = np.nanmin(least), np.nanmax(most)
+    if log and most > 20 * least > 0:
+        ax.set(yscale="log", ylim=(least / 2, most * 2))
+    elif most > least:
+        ax.set_ylim(least - (most - least) / 10, most + (most - least) / 10)
+    ax.set_ylabel(label)
+
+
+def plot_quantiles(result: xr.Dataset, *, ax: Axes = None) -> Axes:
+    """Plot how each parameter's median and interval changed as the data came in.
+
+    Parameters
+    ----------
+    result : Dataset
+        From `GridFilter.run`.
+    ax : Axes or array of Axes, optional
+        One per entry of each parameter.
+
+    Returns
+    -------
+    Axes, or an array of them if there are several panels
+
+    Examples
+    --------
+    >>> axes = dp.plot_quantiles(dp.GridFilter(gaussian_model).run())
+    """
+    _require(result, lambda own: "grid_size" in own, "its quantiles")
+    entries = {
+        str(key).removesuffix("_quantiles") + (str(list(index)) if index else ""): own[:, :, *index]
+        for key, own in result.items()
+        if str(key).endswith("_quantiles")
+        for index in np.ndindex(own.shape[2:])
+    }
+    axes = stacked_axes(ax, len(entries))
+    for panel, (label, quantiles) in zip(axes, entries.items(), strict=True):
+        _draw_interval(panel, quantiles, label, log=True)
+    axes[0].legend()
+    return one_or_all(axes)
+
+
+def plot_predictions(result: xr.Dataset, y: Any = None, *, ax: Axes = None) -> Axes:
+    """Plot the one-step predictive intervals, one panel per series.
+
+    Parameters
+    ----------
+    result : Dataset
+        From `GridFilter.run`.
+    y : array_like, optional
+        (T,) or (T, p), the data to show with them.
+    ax : Axes or array of Axes, optional
+
+    Returns
+    -------
+    Axes, or an array of them if there are several series
+
+    Examples
+    --------
+    >>> ax = dp.plot_predictions(dp.GridFilter(gaussian_model).run())
+    """
+    _require(result, lambda own: "predicted" in own, "`predict=True`")
+    pits, values = result["pit"], None if y is None else as_floats(y, "y")
+    if values is not None and values.shape != pits.shape:
+        raise ValueError(f"`y` has shape {values.shape}, but must be {pits.shape}.")
+    axes = stacked_axes(ax, len(parts := by_series(result["predicted"])))
+    for k, (panel, own) in enumerate(zip(axes, parts, strict=True)):
+        _draw_interval(panel, own, str(own["series"].item()) if len(parts) > 1 else "predicted")
+        if values is not None:
+            draw_data(panel, data := by_series(pits.copy(data=values))[k])
+            low, high = panel.get_ylim()
+            margin = (high - low) / 30
+            panel.set_ylim(min(low, data.min() - margin), max(high, data.max() + margin))
+    axes[0].legend()
+    return one_or_all(axes)
+
+
+def plot_grid(learner: GridFilter, name: str, other: str | None = None, *, ax: Axes = None) -> Axes:
+    """Plot a parameter's present density, or the contours of two, with the grid's points.
+
+    Parameters
+    ----------
+    learner : GridFilter
+    name, other : str
+        As in `GridFilter.density`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> history = (learner := dp.GridFilter(gaussian_model)).run()
+    >>> ax = dp.plot_grid(learner, "step", "noise")
+    """
+    if not isinstance(learner, GridFilter):
+        raise TypeError(f"`learner` must be a GridFilter, got {type(learner).__name__}.")
+    density, (ax,) = learner.density(name, other), stacked_axes(ax)
+    places, knots = (
+        [density[dim] for dim in density.dims],
+        density[(slice(None, None, PARTS),) * density.ndim],
+    )
+    if other is None:
+        ax.plot(*places, density)
+        ax.plot(knots[knots.dims[0]], knots, ".", color="0.35")
+        ax.set(xlabel=density.dims[0], ylabel="density")
+    else:
+        contours = ax.contourf(*places, density.T, cmap="Blues")
+        ax.plot(*np.meshgrid(*(knots[dim] for dim in knots.dims)), ".", color="0.35", markersize=2)
+        ax.figure.colorbar(contours, label="density")
+        ax.set(xlabel=density.dims[0], ylabel=density.dims[1])
+    for own, limit in zip(places, (ax.set_xlim, ax.set_ylim), strict=False):
+        tallest = density.max([dim for dim in density.dims if dim != own.name])
+        limit(*own.values[tallest.values > 1e-3 * density.values.max()][[0, -1]])
+    return ax
