@@ -6,7 +6,7 @@ VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
-BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities
+BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities grid liu_west
 
 .PHONY: demo test lint validate bench bench-tracking notebooks
 

@@ -59,7 +59,7 @@ def nile(prior, runs=20):
     print(
         "  Liu-West:",
         shown(np.median(results, axis=0)),
-        f"- first medians from {medians.min():.0f} to {medians.max():.0f}",
+        f"{medians.min():.0f} to {medians.max():.0f} by run",
     )
 
 
@@ -79,7 +79,7 @@ def growth(sets=24):
         covered = (results[..., 0] <= 1) & (results[..., 2] >= 1)
         print(
             f"Growth, {name}: covers {covered.sum(axis=0)} of {sets}, both in",
-            f"{covered.all(axis=1).sum()}; median medians {np.median(results[..., 1], 0).round(2)};",
+            f"{covered.all(axis=1).sum()}; typical median {np.median(results[..., 1], 0).round(2)};",
             f"{(time.perf_counter() - start) / sets:.2f} s per set",
         )
 

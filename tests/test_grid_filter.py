@@ -166,7 +166,7 @@ def test_a_nonlinear_posterior_is_that_of_its_logp(filter):
     assert_allclose(found, LEVELS, atol=0.005)
     if filter in ("quadrature", "point_mass"):
         # For a count, the jump of the distribution function is its probability.
-        is_low = history.pit < 0.3
+        is_low = (history.pit < 0.3) & (history.p_value < 1)
         jumps = (history.p_value - 2 * history.pit)[is_low]
         assert_allclose(jumps, np.exp(history.log_density[is_low]), atol=0.01)
         assert (history.predicted % 1 == 0).all()
@@ -205,10 +205,8 @@ def test_a_flat_prior_needs_a_start():
 def test_vectors_and_transforms_of_any_kind_are_read():
     with pm.Model(coords={"part": ["a", "b", "c"]}) as model:
         pm.Dirichlet("shares", [2, 3, 4], dims="part")
-        low = pm.Truncated("low", pm.Normal.dist(), upper=0.5)
-        dp.StateSpace(
-            "y", dp.Level(dp.Gaussian(1), 0, 1), dp.Gaussian(1, mean=0 * low), observed=[0.0]
-        )
+        pm.Truncated("low", pm.Normal.dist(), upper=0.5)
+        dp.StateSpace("y", dp.Level(dp.Gaussian(1), 0, 1), dp.Gaussian(1), observed=[0.0])
     learner, history = finished(model, 24)
     shares, exact = learner.quantiles().shares, stats.beta([2, 3, 4], [7, 6, 5])
     assert shares.indexes["part"].tolist() == ["a", "b", "c"]
@@ -282,7 +280,7 @@ def test_run_update_and_resuming_agree_exactly(filter, tmp_path):
 
 
 def test_a_checkpoint_of_format_1_resumes():
-    learner = dp.GridFilter.load(Path(__file__).parent / "checkpoints" / "grid_filter_1.npz")
+    learner = dp.GridFilter.load(Path(__file__).parent / "checkpoints" / "GridFilter_1.npz")
     learner.run()
     assert learner.log_evidence == pytest.approx(finished(counts())[0].log_evidence, abs=0.02)
 

@@ -30,6 +30,16 @@ def compile_kernels(sizes):
         update_regimes(bound.model, bound.y, bound.chain, 2, np.random.default_rng(0))
 
 
+def compile_nonlinear():
+    with pm.Model() as model:
+        variance, law = pm.Exponential("variance", 1), lambda x, t: pm.Normal.dist(x[0])
+        dp.NonlinearStateSpace("y", lambda x, t: x, variance, law, 0, 1, "point_mass", [0.0])
+        dp.smooth(fixed_trace(model, variance=1), "y")
+    dp.GridFilter(model).run()
+
+
 if __name__ == "__main__":
+    jobs = (compile_kernels, (1, 2)), (compile_kernels, (3,)), (compile_nonlinear,)
     with ProcessPoolExecutor(2) as pool:
-        list(pool.map(compile_kernels, [(1, 2), (3,)]))
+        for job in [pool.submit(*own) for own in jobs]:
+            job.result()

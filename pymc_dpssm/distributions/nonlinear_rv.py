@@ -21,8 +21,29 @@ from pymc_dpssm.ops.nonlinear import nonlinear_logp
 from pymc_dpssm.programs.filter_code import Step, drawing_code, simulation_code, smoothing_code
 from pymc_dpssm.programs.filters import Method
 from pymc_dpssm.programs.nonlinear_model import SeriesGraphs, given_rows
-from pymc_dpssm.specs.nonlinear import replaced
+from pymc_dpssm.specs.nonlinear import NonlinearGraphs, replaced
 from pymc_dpssm.specs.parameters import Array, Tensor
+
+
+def _all_at_once(graphs: NonlinearGraphs, states: Tensor, times: Tensor) -> Tensor:
+    node, rng = graphs.law.owner, pytensor.shared(np.random.default_rng())
+    pairs = {graphs.x: states, graphs.t: times}
+    size = (times.shape[0], *graphs.shape[: graphs.law.ndim - node.op.ndim_supp])
+    parameters = vectorize_graph(list(node.op.dist_params(node)), pairs)
+    return node.op.make_node(rng, size, *parameters).outputs[1]
+
+
+def _one_by_one(graphs: NonlinearGraphs, states: Tensor, times: Tensor) -> Tensor:
+    generators = find_rng_nodes([graphs.law])
+
+    def step(x: Tensor, t: Tensor, *rngs: Any) -> list[Any]:
+        pairs = dict(zip([graphs.x, graphs.t, *generators], [x, t, *rngs], strict=True))
+        (drawn,) = replaced([graphs.law], pairs)
+        updates = collect_default_updates([drawn], inputs=rngs, must_be_shared=False)
+        return [drawn, *(updates[own] for own in rngs)]
+
+    firsts = [None, *(pytensor.shared(np.random.default_rng()) for _ in generators)]
+    return pytensor.scan(step, [states, times], firsts, return_updates=False)[0]
 
 
 class NonlinearLayout:
@@ -67,22 +88,11 @@ class NonlinearLayout:
     @cached_property
     def _observer(self) -> tuple[Callable[..., Array], list[Any]]:
         graphs, states, times = self.graphs, pt.tensor(shape=(None, self.graphs.n)), pt.lvector()
-        law, options = graphs.law, dict[str, Any](on_unused_input="ignore")
-        if isinstance(law.owner.op, RandomVariable):
-            pairs = {graphs.x: states, graphs.t: times}
-            parameters = vectorize_graph(list(law.owner.op.dist_params(law.owner)), pairs)
-            size = (times.shape[0], *graphs.shape[: law.ndim - law.owner.op.ndim_supp])
-            rng = pytensor.shared(np.random.default_rng())
-            draws = law.owner.op.make_node(rng, size, *parameters).outputs[1]
-            options["mode"] = UNCOMPILED
-        else:
-            # Vectorising would share among all times any random part that does not depend on x.
-            def step(x: Tensor, t: Tensor) -> tuple[Tensor, dict[Any, Any]]:
-                (drawn,) = replaced([law], {graphs.x: x, graphs.t: t})
-                return drawn, collect_default_updates([drawn])
-
-            draws, options["updates"] = pytensor.scan(step, [states, times])
-        function = pm.compile([states, times, *graphs.inputs], draws, **options)
+        # Vectorising a composite law would share among all times any part that ignores x.
+        is_plain = isinstance(graphs.law.owner.op, RandomVariable)
+        draws = (_all_at_once if is_plain else _one_by_one)(graphs, states, times)
+        options = {"mode": UNCOMPILED if is_plain else None, "on_unused_input": "ignore"}
+        function = pytensor.function([states, times, *graphs.inputs], draws, **options)
         return function, find_rng_nodes([draws])
 
     def given(self, y: Array, times: Array, roots: Sequence[Array]) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ def new_machine(program: Array, lanes: int) -> Machine:
 
 
 @rare_stage
-def _one_by_one(code: int, a: float, b: float, c: float) -> float:
+def _one_by_one(code: np.int64, a: float, b: float, c: float) -> float:
     if code == Code.EXPM1:
         return math.expm1(a)
     if code == Code.POWER:

@@ -19,10 +19,12 @@ from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage, 
 from pymc_dpssm.kernels.linalg import factor_ldl
 from pymc_dpssm.kernels.machine import Machine, copy_lanes, new_machine, read_lane, run, spread
 from pymc_dpssm.kernels.point_mass import HEAD, Cells, filter_cells, new_cells, start_cells
-from pymc_dpssm.kernels.quadrature import Nodes, integrate, integrate_lanes, new_nodes
+from pymc_dpssm.kernels.quadrature import FAIR, SMOOTH, Nodes, integrate, integrate_lanes, new_nodes
+from pymc_dpssm.kernels.vector_math import largest
 
 STATES, NODE_DIMS, CELLS = 0, 1, 2  # the entries of `FilterCode.sizes`
-_LANES = 128
+_LANES = 112  # rows a power of two apart would compete for the same sets of the cache
+_UNLIKELY = 15.0  # nats below the best point, where a looser quadrature will do
 
 
 class FilterCode(NamedTuple):
@@ -165,7 +167,9 @@ def new_grid_stepper(code: FilterCode, given: int) -> GridStepper:
 
 
 @view
-def _integrate_block(work: GridStepper, points: Points, start: int, lanes: int) -> None:
+def _integrate_block(
+    work: GridStepper, points: Points, start: int, lanes: int, best: float
+) -> None:
     one, count = work.one, len(work.one.moments)
     before, after = one.before, one.after
     for k in range(len(before.outputs)):
@@ -178,7 +182,9 @@ def _integrate_block(work: GridStepper, points: Points, start: int, lanes: int) 
         for k in range(count):
             copy_lanes(after.rows[k], work.sums[k, :lanes])
     for i in range(lanes):
-        if not (count == 3 and work.sums[3, i]) and points.log_likelihood[start + i] > -np.inf:
+        own = points.log_likelihood[start + i]
+        tolerance = SMOOTH if own > best - _UNLIKELY else FAIR
+        if own > -np.inf and not (count == 3 and work.sums[3, i] < tolerance):
             read_lane(before, 0, i, one.carried)
             _, resolved = integrate(
                 one.likelihood, one.carried, one.nodes, one.per_axis, one.moments
@@ -229,6 +235,7 @@ def step_points(work: GridStepper, points: Points, timed: Array) -> None:
                     states[k, point] = work.new[k] if log_density > -np.inf else 0.0
         return
     spread(one.before.rows, size + len(fixed), timed, min(total, _LANES))
+    best = largest(points.log_likelihood) if len(one.moments) > 1 else 0.0
     for start in range(0, total, _LANES):
         lanes = min(_LANES, total - start)
         for k in range(size):
@@ -237,7 +244,7 @@ def step_points(work: GridStepper, points: Points, timed: Array) -> None:
             copy_lanes(one.before.rows[size + k], fixed[k, start : start + lanes])
         run(one.before, lanes)
         if len(one.moments) > 1:
-            _integrate_block(work, points, start, lanes)
+            _integrate_block(work, points, start, lanes, best)
             _store_block(one.after, points, start, lanes)
         else:
             _store_block(one.before, points, start, lanes)

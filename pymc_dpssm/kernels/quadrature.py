@@ -16,11 +16,12 @@ import numpy as np
 from pymc_dpssm.kernels.jit import Array, allocator, rare_stage, stage
 from pymc_dpssm.kernels.linalg import factor_ldl
 from pymc_dpssm.kernels.machine import Machine, add_outputs, copy_lanes, run, spread
-from pymc_dpssm.kernels.vector_math import exp, inner, largest, log, normalize
+from pymc_dpssm.kernels.vector_math import exp, inner, largest, log, normalize, total_of
 
 NODE, WEIGHT, CHECKS = 0, 1, 2  # the rows of a rule
-# Bounds on the squared high coefficients. The error of the rule is of about their size.
-_SMOOTH, _ROUGH = 1e-4, 0.05
+# Bounds on the roughness, the squared high coefficients. The rule's error is usually below it.
+SMOOTH, FAIR = 1e-4, 0.03
+_AGREEMENT = 0.02  # in the log mass, between two sets of nodes
 _MOST_MOVES = 80
 _ORDER, _MOST_PANELS = 8, 160
 _FIRST_EDGES = np.array([-8.0, -4.0, -2.0, 0.0, 2.0, 4.0, 8.0])
@@ -251,19 +252,24 @@ def integrate(
         for k in range(d):
             nodes.root[i, k] = i == k
     roughness = _hermite_pass(likelihood, given, nodes, moments)
-    resolved = roughness < _SMOOTH
     if d == 1:
-        if resolved:
+        if roughness < SMOOTH:
             return count, True
         count, resolved = _on_panels(likelihood, given, nodes, moments)
     else:
-        resolved = False
+        resolved, mass = False, np.nan
         for _ in range(_MOST_MOVES):
-            if moments[0] == -np.inf:
+            if moments[0] == -np.inf or not np.isnan(mass):
+                resolved = abs(moments[0] - mass) < _AGREEMENT
                 break
             if not _move_nodes(nodes, moments, per_axis):
-                resolved = roughness < _ROUGH
-                break
+                if roughness < FAIR:
+                    resolved = True
+                    break
+                # Heavy tails look rough but do no harm. Nodes midway between these will tell.
+                mass = moments[0]
+                for i in range(d):
+                    nodes.centre[i] += total_of(nodes.root[i]) * 1.5 / np.sqrt(per_axis)
             roughness = _hermite_pass(likelihood, given, nodes, moments)
     _moments(nodes.u, nodes.shares[:count], moments)
     return count, resolved
@@ -273,7 +279,7 @@ def integrate(
 def integrate_lanes(likelihood: Machine, rule: Array, lanes: int, logs: Array, sums: Array) -> None:
     """The Gauss-Hermite pass in one dimension for many integrands, whose inputs are in place.
 
-    Rows 0 to 2 of `sums` (7, lanes) get the moments, and row 3 is zero where they cannot be used.
+    Rows 0 to 2 of `sums` (7, lanes) get the moments, and row 3 the roughness.
     """
     top, values = sums[6], likelihood.rows[likelihood.outputs[0]]
     for i in range(lanes):
@@ -287,20 +293,25 @@ def integrate_lanes(likelihood: Machine, rule: Array, lanes: int, logs: Array, s
             own[i] = values[i]
             top[i] = values[i] if values[i] > top[i] else top[i]
     for j in range(rule.shape[1]):
-        own, z, weight = logs[j], rule[NODE, j], rule[WEIGHT, j]
+        own, weight = logs[j], rule[WEIGHT, j]
         for i in range(lanes):
             gap = own[i] - top[i]
             own[i] = weight * exp(-300.0 if gap < -300.0 else gap)
-        for row in range(6):
-            target, factor = sums[row], z**row if row < 3 else rule[CHECKS + row - 3, j]
+    for row in range(6):
+        target = sums[row]
+        for j in range(0, rule.shape[1], 2):
+            k = min(j + 1, rule.shape[1] - 1)
+            a = rule[NODE, j] ** row if row < 3 else rule[CHECKS + row - 3, j]
+            b = (rule[NODE, k] ** row if row < 3 else rule[CHECKS + row - 3, k]) * (k > j)
+            left, right = logs[j], logs[k]
             for i in range(lanes):
-                target[i] += factor * own[i]
+                target[i] += a * left[i] + b * right[i]
     for i in range(lanes):
         scale = 1.0 / sums[0, i]
         roughness = (sums[3, i] ** 2 + sums[4, i] ** 2 + sums[5, i] ** 2) * scale * scale
         sums[1, i] *= scale
         sums[2, i] = sums[2, i] * scale - sums[1, i] ** 2
-        sums[3, i] = 1.0 if roughness < _SMOOTH else 0.0
+        sums[3, i] = roughness
     mass = sums[0]
     for i in range(lanes):
         mass[i] = top[i] + log(mass[i])

@@ -19,8 +19,8 @@ _LOG2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
+_ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 
 
 @intrinsic
@@ -44,9 +44,13 @@ def exp(x: float) -> float:
     x = -746.0 if x < -746.0 else x
     x = 710.0 if x > 710.0 else x
     twos = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
-    rest, total = x - twos * _LOG2_HIGH - twos * _LOG2_LOW, 0.0
-    for coefficient in _EXP_SERIES:
-        total = total * rest + coefficient
+    r, c = x - twos * _LOG2_HIGH - twos * _LOG2_LOW, _EXP_SERIES
+    # In Estrin's order, whose products do not wait for one another as Horner's do.
+    r2 = r * r
+    r4 = r2 * r2
+    low, middle = c[2] + c[3] * r + (c[4] + c[5] * r) * r2, c[6] + c[7] * r + (c[8] + c[9] * r) * r2
+    high = c[10] + c[11] * r + (c[12] + c[13] * r) * r2
+    total = 1.0 + (r + r2 * (low + (middle + high * r4) * r4))
     # In two halves, which reaches the subnormal numbers and infinity.
     half = 0.5 * twos + _ROUNDER
     return total * _power_of_two(half) * _power_of_two(twos - (half - _ROUNDER) + _ROUNDER)
@@ -59,9 +63,11 @@ def log(x: float) -> float:
     shift = (bits - _ROOT_HALF_BITS) >> 52
     near_one = _reinterpret(bits - (shift << 52))
     twos = _reinterpret(shift + _ROUNDER_BITS) - _ROUNDER - (100.0 if tiny else 0.0)
-    ratio, total = (near_one - 1.0) / (near_one + 1.0), 0.0
-    for coefficient in _ATANH_SERIES:
-        total = (total + coefficient) * (ratio * ratio)
+    ratio, c = (near_one - 1.0) / (near_one + 1.0), _ATANH_SERIES
+    s = ratio * ratio
+    s2 = s * s
+    low, middle = c[0] + c[1] * s + (c[2] + c[3] * s) * s2, c[4] + c[5] * s + (c[6] + c[7] * s) * s2
+    total = s * (low + (middle + (c[8] + c[9] * s) * (s2 * s2)) * (s2 * s2))
     value = twos * _LOG2_HIGH + (2.0 * ratio + (ratio * total + twos * _LOG2_LOW))
     value = value if x < np.inf else x
     value = -np.inf if x == 0.0 else value

@@ -144,7 +144,7 @@ class GridFilter(GridPosterior):
             "most": _most_knots(read := GridModel(model), points),
         }
         fields, arrays = read.compile(rule == "identity", bool(predict))
-        progress = {"dates": None, "warned": [], "log_mass": 0.0}
+        progress: dict[str, Any] = {"dates": None, "warned": [], "log_mass": 0.0}
         self._begin(fields | settings | progress, arrays, random_seed)
         uniforms = even_uniforms(2 + len(read.start) + fields["normals"], _LANES)
         # Predictions lean most on the first rows, which are the most even.
@@ -170,7 +170,7 @@ class GridFilter(GridPosterior):
 
         ranges = laplace_ranges(log_density, read.start, start) if start else prior_ranges(read)
         arrays["history"] = first[:0]
-        lattice.lay([np.linspace(*own, points) for own in ranges], first[:0])
+        lattice.lay([np.linspace(low, high, points) for low, high in ranges], first[:0])
         if not (ranges[:, 0] < ranges[:, 1]).all() or lattice.posterior().log_evidence == -np.inf:
             raise ValueError("`model` has no valid prior density, or initial state, on the grid.")
         if self._fields["check_every"] and not start:

@@ -163,10 +163,10 @@ class GridPosterior(OnlineFilter):
         for dim, entry, axis in zip(density.dims, entries, axes, strict=True):
             on_axis = self._entries(np.tile(marginals[axis][0][:, None], len(knots)))
             places, slopes = (own[:, entry] for own in on_axis)
-            density = (density / xr.DataArray(abs(slopes), dims=dim)).assign_coords({dim: places})
+            density = (density / xr.DataArray(abs(slopes), dims=[dim])).assign_coords({dim: places})
         return density.sortby(list(density.dims)).rename("density")
 
-    def state_density(self, x: Any, state: str | int = 0) -> xr.DataArray:
+    def state_density(self, x: Any, state: Any = 0) -> xr.DataArray:
         """The density of the latest state, mixed over the grid.
 
         Parameters

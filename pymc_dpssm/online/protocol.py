@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from typing import Any, Self
 
@@ -116,8 +116,9 @@ class OnlineFilter:
         count, rows = len(columns[0]), Rows()
         if progressbar is None:
             progressbar = count * self._size >= _LONG_RUN
-        with Progress(console=Console(stderr=True), disable=not progressbar) as progress:
-            for start in progress.track(range(0, count, _CHUNK), description=self._kind):
+        starts = range(0, count, _CHUNK)
+        with Progress(console=Console(stderr=True)) if progressbar else nullcontext() as progress:
+            for start in progress.track(starts, description=self._kind) if progress else starts:
                 span = slice(start, start + _CHUNK)
                 for key, own in self._take(tuple(c[span] for c in columns), "ys", start).items():
                     if key not in rows:

@@ -143,7 +143,7 @@ def seen_rows(outputs: Any, x: Any) -> Array:
     outputs, x = flat(outputs), flat(x)
     affine = _affine_nodes(moving := dependants(outputs, x), x)
     used = [operand for node in moving if node not in affine for operand in node.operands]
-    signals = {}
+    signals: dict[Scalar, None] = {}
     for node in (own for own in [*used, *outputs] if own in affine):
         while len(sources := [own for own in node.operands if own in moving]) == 1:
             (node,) = sources

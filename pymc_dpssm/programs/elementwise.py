@@ -22,6 +22,7 @@ from pymc_dpssm.programs.scalars import (
     log,
     log1p,
     maximum,
+    negated,
     select,
     sqrt,
 )
@@ -47,8 +48,9 @@ def _sigmoid(a: Value) -> Value:
 
 
 def _softplus(a: Value) -> Value:
-    is_positive = less(0.0, a)
-    return select(is_positive, a, 0.0) + log1p(exp(select(is_positive, -a, a)))
+    if (opposite := negated(a)) is not None:  # shares its work with that of the opposite
+        return select(less(0.0, opposite), 0.0, a) + log1p(exp(-absolute(opposite)))
+    return select(less(0.0, a), a, 0.0) + log1p(exp(-absolute(a)))
 
 
 def _bessel(order: float, scaled: bool) -> Callable[[Value], Value]:

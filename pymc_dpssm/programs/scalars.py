@@ -67,6 +67,19 @@ def _is(value: Value, code: Code) -> bool:
     return type(value) is Scalar and value.code is code
 
 
+def negated(value: Value) -> Value | None:
+    """x, if the value is -x."""
+    return value.operands[1] if _is(value, Code.MUL) and value.operands[0] == -1 else None
+
+
+def _is_sigmoid(value: Value) -> bool:
+    for code in (Code.DIV, Code.ADD):
+        if not (_is(value, code) and value.operands[0] == 1):
+            return False
+        value = value.operands[1]
+    return _is(value, Code.EXP)
+
+
 def _folded(code: Code, operands: Sequence[float]) -> float:
     program = np.array([3, 1, 1, 0, 4, code, 3, 0, 1, 2, 3], np.int64)
     return float(run_program(program, np.array([*operands, 0.0, 0.0])[:3, None].copy())[0, 0])
@@ -95,6 +108,8 @@ def _simplified(code: Code, a: Value, b: Value = None, c: Value = None) -> Value
     if code is Code.LOG and _is(a, Code.EXP):
         return a.operands[0]
     if code in (Code.LESS, Code.AT_MOST) and a == 0 and _is(b, Code.EXP):
+        return 1.0
+    if code is Code.AT_MOST and ((b == 1 and _is_sigmoid(a)) or (a == 0 and _is_sigmoid(b))):
         return 1.0
     if code is Code.POWER and b in (0.5, -0.5):
         return sqrt(a) if b > 0 else 1.0 / sqrt(a)

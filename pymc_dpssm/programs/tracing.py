@@ -130,7 +130,7 @@ def _join(op: Any, *parts: Array) -> Array:
 
 
 # From the Op and its inputs, as object arrays, to its output.
-_TENSOR_OPERATIONS: dict[str, Callable[..., Any]] = {
+_TENSOR_OPERATIONS: dict[str, Any] = {
     "Dot": lambda op, a, b: np.dot(a, b),
     "MakeVector": lambda op, *items: array([item.item() for item in items]),
     "Join": _join,
@@ -199,9 +199,8 @@ class Tracer:
             return self._evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
         if name in _UNCHANGED:
             return inputs[:1]
-        if name not in _TENSOR_OPERATIONS or not isinstance(op, OpFromGraph):  # noqa: SIM102
-            if not any(map(_has_symbols, inputs)):
-                return _performed(node, inputs)
+        if not (any(map(_has_symbols, inputs)) or isinstance(op, OpFromGraph)):
+            return _performed(node, inputs)
         if name in _TENSOR_OPERATIONS:
             return [_TENSOR_OPERATIONS[name](op, *map(array, inputs))]
         if name == "StationaryMoments":
@@ -243,7 +242,7 @@ class Tracer:
         for position in itertools.count():
             trial = [*inputs[:k], np.full(index.shape, position), *inputs[k + 1 :]]
             try:
-                (option,) = map(array, self._rearrange(node, trial, data))
+                option = array(_settled(self._rearrange(node, trial, data)[0], node.outputs[0]))
             except (IndexError, ValueError):
                 break
             if position > max(inputs[0].shape) or (options and option.shape != options[0].shape):

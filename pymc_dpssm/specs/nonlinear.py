@@ -154,6 +154,9 @@ class NonlinearGraphs:
         if len(self.shape) > 1:
             raise ValueError(f"`observation` has shape {self.shape}, but must be () or (p,).")
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"roots": None}  # they would take the whole model along
+
     def log_cdf(self) -> Tensor | None:
         try:
             return pm.logcdf(self.law, self.y, warn_rvs=False)
