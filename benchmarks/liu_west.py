@@ -79,7 +79,7 @@ def growth(sets=24):
         covered = (results[..., 0] <= 1) & (results[..., 2] >= 1)
         print(
             f"Growth, {name}: covers {covered.sum(axis=0)} of {sets}, both in",
-            f"{covered.all(axis=1).sum()}; typical median {np.median(results[..., 1], 0).round(2)};",
+            f"{covered.all(axis=1).sum()}; medians {np.median(results[..., 1], 0).round(2)};",
             f"{(time.perf_counter() - start) / sets:.2f} s per set",
         )
 
