@@ -3,7 +3,9 @@
 from pymc_dpssm.analysis.change_points import ChangePoints, change_points
 from pymc_dpssm.analysis.forecast import forecast, simulate
 from pymc_dpssm.analysis.label_free import coclustering, diagnostics
+from pymc_dpssm.analysis.lineages import Lineages, lineages
 from pymc_dpssm.analysis.noise import jump_probability, noise_density
+from pymc_dpssm.analysis.populations import lineage_counts, mixture_density
 from pymc_dpssm.analysis.regimes import regime_probability, relabel
 from pymc_dpssm.analysis.responses import (
     frequency_response,
@@ -13,6 +15,7 @@ from pymc_dpssm.analysis.responses import (
 )
 from pymc_dpssm.analysis.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.states import sample_states, smooth
+from pymc_dpssm.distributions.birth_death import BirthDeathMixture
 from pymc_dpssm.distributions.density import DPMixtureDensity
 from pymc_dpssm.distributions.jump_markov import JumpMarkovSystem
 from pymc_dpssm.distributions.markov_chain import MarkovChain
@@ -24,6 +27,7 @@ from pymc_dpssm.online.grid_filter import GridFilter
 from pymc_dpssm.online.particle_filter import ParticleFilter
 from pymc_dpssm.online.sequential_mixture import SequentialMixture
 from pymc_dpssm.plots.grid import plot_grid, plot_predictions, plot_quantiles
+from pymc_dpssm.plots.lineages import plot_ellipses, plot_lineages
 from pymc_dpssm.plots.mixtures import (
     plot_cluster_counts,
     plot_coclustering,
@@ -40,6 +44,7 @@ from pymc_dpssm.specs.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, NormalInverseWishart
 from pymc_dpssm.specs.periodic import Cycle, Seasonal
 from pymc_dpssm.specs.systems import LinearSystem
+from pymc_dpssm.steps.birth_death import BirthDeathStep
 from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
@@ -49,6 +54,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Autoregressive",
+    "BirthDeathMixture",
+    "BirthDeathStep",
     "BlockedTrajectoryStep",
     "ChangePoints",
     "ClusterLimitWarning",
@@ -65,6 +72,7 @@ __all__ = [
     "JumpMarkovStep",
     "JumpMarkovSystem",
     "Level",
+    "Lineages",
     "LinearSystem",
     "MarkovChain",
     "NonlinearStateSpace",
@@ -83,8 +91,11 @@ __all__ = [
     "forecast",
     "frequency_response",
     "jump_probability",
+    "lineage_counts",
+    "lineages",
     "log_likelihood",
     "mean_square_stability",
+    "mixture_density",
     "noise_density",
     "one_step_ahead",
     "plot_bode",
@@ -94,9 +105,11 @@ __all__ = [
     "plot_components",
     "plot_density",
     "plot_diversity",
+    "plot_ellipses",
     "plot_forecast",
     "plot_grid",
     "plot_jump_probability",
+    "plot_lineages",
     "plot_noise_density",
     "plot_predictions",
     "plot_quantiles",

@@ -69,3 +69,17 @@ def identified():
     with pm.Model() as model:
         dp.JumpMarkovSystem("plant", 2, 1, u, y[:, 0])
     return model, sample(model, 60, tune=40), regime
+
+
+@pytest.fixture(scope="session")
+def tracked():
+    """Three lineages in shuffled rows, with a missing coordinate and a time that has no points."""
+    rng = np.random.default_rng(0)
+    nodes = [(t, 0) for t in (0, 1, 2, 4, 5, 6)] * 3 + [(t, 1 + t // 4) for t in (0, 1, 2, 4, 5, 6)]
+    time, truth = np.transpose([*nodes * 4, (3, -1)])
+    points = rng.normal(np.column_stack([time, np.array([0, 9, -9, 0])[truth]]), 0.5)
+    points[-1], points[0, 0], order = np.nan, np.nan, rng.permutation(len(time))
+    frame = pd.DataFrame(points, columns=["east", "north"]).assign(day=time).iloc[order]
+    with pm.Model() as model:
+        dp.BirthDeathMixture("cloud", "day", frame)
+    return model, sample(model, 40, tune=80, compile_kwargs={"mode": PLAIN}), frame, truth[order]

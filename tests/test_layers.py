@@ -35,7 +35,7 @@ def test_imports_point_down():
     assert [pair for pair in own if LAYERS.index(pair[1]) > LAYERS.index(pair[0])] == []
 
 
-def test_kernels_know_only_numpy_and_numba():
+def test_kernels_know_nothing_of_pymc():
     used = {name for layer, parts in imports() if layer == "kernels" for name in parts[:2]}
     assert "numba" in used
     assert not used & {"pymc", "pytensor", "xarray", "pandas", "_compat"}

@@ -79,14 +79,17 @@ def test_diagnostics_ignore_the_numbering_of_clusters(fitted):
 
 
 @pytest.mark.parametrize("name", dp.__all__)
-def test_docstring_examples_run(fitted, identified, name):
+def test_docstring_examples_run(fitted, identified, tracked, name):
     names = {"dp": dp, "pm": pm, "np": np, "az": az, "model": fitted[0]}
     names["idata"] = fitted[1].isel(draw=slice(60))
     names["plant"], names["identified"] = identified[:2]
+    names["scene"], names["tracked"] = tracked[:2]
     with pm.Model() as names["gaussian_model"]:
         level, noise = dp.Level(dp.Gaussian(pm.HalfNormal("step"))), pm.HalfNormal("noise")
         dp.StateSpace("y", level, dp.Gaussian(noise), observed=[1.0, 3, 2])
     tests = doctest.DocTestFinder().find(getattr(dp, name), globs=names)
-    assert "Examples" in getattr(dp, name).__doc__ or name.endswith(("Warning", "ChangePoints"))
+    assert "Examples" in getattr(dp, name).__doc__ or name.endswith(
+        ("Warning", "Points", "Lineages")
+    )
     assert not any(doctest.DocTestRunner().run(test).failed for test in tests)
     plt.close("all")

@@ -13,6 +13,7 @@ from pymc_dpssm.distributions.binding import Binder, Bound, chain_of, state_spac
 from pymc_dpssm.distributions.layout import Layout
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, limit_message
 from pymc_dpssm.distributions.nonlinear_rv import nonlinear_spaces
+from pymc_dpssm.distributions.scene_binding import scenes
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.specs.parameters import Tensor, typical_value, whole_number
 
@@ -46,6 +47,11 @@ class Fit(Draws):
             raise TypeError(
                 f"`name` must be a linear model, but {name!r} is a NonlinearStateSpace. Those have "
                 "smooth, sample_states, forecast, diagnostics, plot_states and plot_forecast."
+            )
+        if any(own.name in (name, model.name_for(str(name))) for own in scenes(model)):
+            raise TypeError(
+                f"`name` must be a series, but {name!r} is a BirthDeathMixture. Those have "
+                "lineages, lineage_counts, mixture_density, forecast and diagnostics."
             )
         spaces |= {variable.name: variable for variable in nonlinear_spaces(model)}  # to list them
         return cls(idata, lookup(model, spaces, name, "name", "StateSpace"), model, thin)

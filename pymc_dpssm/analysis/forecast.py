@@ -19,6 +19,7 @@ from pymc_dpssm.analysis.retiming import (
     retimed,
     with_new_labels,
 )
+from pymc_dpssm.analysis.scene_fit import find_scene
 from pymc_dpssm.distributions.markov_chain import check_regimes
 from pymc_dpssm.distributions.mixtures import label_dtype
 from pymc_dpssm.specs.data import axis_labels, check_aligned, time_first
@@ -91,6 +92,7 @@ def forecast(
     inputs: Any = None,
     *,
     origin: Any = None,
+    points: int | None = None,
     thin: int = 1,
     model: pm.Model | None = None,
     random_seed: Any = None,
@@ -118,6 +120,8 @@ def forecast(
         The last time whose observation is used; by default the end. An integer that is no label
         is a position. The parameters and the labels up to it remain those fitted to all the data,
         so a strict backtest needs a fit to the shorter series.
+    points : int, optional
+        Per future time of a `BirthDeathMixture`; by default as many as at the last.
     thin : int, default 1
         Use every `thin`-th draw.
     model : Model, optional
@@ -131,12 +135,23 @@ def forecast(
         (with `state_dim`), and `regime` where there is one. A `NonlinearStateSpace` has no
         `signal`. `time` continues the index, or counts positions if that has no step.
 
+        A `BirthDeathMixture` goes on by its median gap. It has the number of clusters `alive`, and
+        for each `point` its `observed` value, its `lineage`, and whether that `is_new`.
+
     Examples
     --------
     >>> future = dp.forecast(idata, "flow", steps=10, model=model, random_seed=1)
     >>> band = future.observed.quantile([0.05, 0.95], ("chain", "draw"))
     """
     steps = whole_number(steps, "steps")
+    if scene := find_scene(idata, name, model, thin):
+        if inputs is not None or origin is not None:
+            raise ValueError(
+                "`inputs` or `origin` was given, but a BirthDeathMixture takes neither."
+            )
+        return scene.forecast(steps, points, np.random.default_rng(random_seed))
+    if points is not None:
+        raise ValueError(f"`points` was given as {points!r}, but only a BirthDeathMixture has any.")
     fit = open_fit(idata, name, model, thin)
     known = _times_known(fit.time, origin)
     time, past_end = continued(fit.time, known + steps)[known:], known + steps > fit.steps

@@ -11,6 +11,7 @@ from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.noise import active_draws, slots_of
 from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.responses import poles_of
+from pymc_dpssm.analysis.scene_fit import SceneFit, find_scene
 from pymc_dpssm.distributions.kernel_rv import is_auxiliary
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.mixture import Mixture
@@ -76,15 +77,18 @@ def diagnostics(
         `_entropy` (of the cluster sizes), and the `_mean` and `_rms` that its clusters imply for
         the noise over all times. Switching adds `{name}_n_switches`. A `JumpMarkovSystem` adds its
         relabelled `_P`, `_D`, `_R`, and `_A` for one state or else `_pole_modulus`, for the regimes
-        that every draw uses. Summaries that never vary are left out.
+        that every draw uses. A `BirthDeathMixture` adds `_n_lineages` and `_mean_alive`, and its
+        `_logp` includes the labels' prior. Summaries that never vary are left out.
 
     Examples
     --------
     >>> table = az.summary(dp.diagnostics(idata, "flow", model=model))
     """
-    fit = open_fit(idata, name, model)
+    fit = find_scene(idata, name, model) or open_fit(idata, name, model)
     plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]
     result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
+    if isinstance(fit, SceneFit):
+        return xr.Dataset(result | fit.label_free())
     if isinstance(fit, NonlinearFit):
         logps = np.reshape([own.filtered.log_likelihood for _, own in fit.draws()], fit.shape)
         return xr.Dataset(result | {f"{fit.name}_logp": fit.labelled(logps, "chain", "draw")})

@@ -14,7 +14,7 @@ from pymc_dpssm.kernels.smoothing import Path
 from pymc_dpssm.specs.parameters import Array
 
 
-class _Pooled:
+class Pooled:
     """The mean and sd of an even mixture of Gaussians, given one at a time (Welford)."""
 
     def __init__(self) -> None:
@@ -77,7 +77,7 @@ def smooth(
     return smooth_fit(open_fit(idata, name, model, thin))
 
 
-def _state_moments(fit: Draws, state: _Pooled) -> dict[str, xr.DataArray]:
+def _state_moments(fit: Draws, state: Pooled) -> dict[str, xr.DataArray]:
     return {
         "state_mean": fit.labelled(state.mean, "time", "state_dim"),
         "state_sd": fit.labelled(state.sd, "time", "state_dim"),
@@ -86,13 +86,13 @@ def _state_moments(fit: Draws, state: _Pooled) -> dict[str, xr.DataArray]:
 
 def smooth_fit(fit: Fit | NonlinearFit) -> xr.Dataset:
     if isinstance(fit, NonlinearFit):
-        state = _Pooled()
+        state = Pooled()
         for _, filtered in fit.draws():
             state.add(*fit.smoothed(filtered))
         return xr.Dataset(_state_moments(fit, state))
     components, readout = fit.layout.components, Readout(fit)
-    state, state_noise, obs_noise, signal = _Pooled(), _Pooled(), _Pooled(), _Pooled()
-    shares = [_Pooled() for _ in components] if len(components) > 1 or fit.layout.exogenous else []
+    state, state_noise, obs_noise, signal = Pooled(), Pooled(), Pooled(), Pooled()
+    shares = [Pooled() for _ in components] if len(components) > 1 or fit.layout.exogenous else []
     for _, bound in fit.draws():
         path, variances, signals = readout.moments(bound, components if shares else ())
         state.add(path.state, variances)

@@ -17,7 +17,7 @@ from pymc_dpssm.specs.parameters import Array, Tensor
 
 
 class ClusterLimitWarning(UserWarning):
-    """A `DPMixture` or a `StickyDP` has used all of its slots, so its law is cut off there."""
+    """A mixture or a `StickyDP` has used all of its slots, so its law is cut off there."""
 
 
 def limit_message(name: str, capacity: int) -> str:

@@ -10,12 +10,14 @@ from typing import Any, TypeVar, cast
 import numba
 from numpy.typing import NDArray
 
+from pymc_dpssm.kernels.deferred import DEFERRED
+
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add only: NaN marks a missing value, and the order of sums guards precision.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = _OPTIONS | DEFERRED | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _KERNEL_IMPORT = re.compile(r"^from pymc_dpssm\.kernels\.(\w+) import", re.MULTILINE)
 
 

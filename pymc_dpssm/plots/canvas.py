@@ -30,7 +30,10 @@ def one_or_all(axes: list[Axes]) -> Axes:
 
 
 def time_axis(array: xr.DataArray) -> pd.Index:
-    index = array.indexes["time"]
+    return drawable(array.indexes["time"])
+
+
+def drawable(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.TimedeltaIndex):

@@ -16,6 +16,7 @@ from pymc_dpssm._compat import ChainStep, narrow_convergence_checks, trace_group
 from pymc_dpssm.distributions.binding import state_spaces
 from pymc_dpssm.distributions.kernel_rv import is_auxiliary
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
+from pymc_dpssm.distributions.scene_binding import scenes
 from pymc_dpssm.specs.parameters import Tensor
 
 
@@ -61,12 +62,12 @@ def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
     """
     chosen = [rv for rv in model.free_RVs if not is_auxiliary(rv)]
     posterior: Any = trace_group(idata, "posterior") or {}
+    names = [f"{scene.name}_n_lineages" for scene in scenes(model)]
     for space in state_spaces(model):
         layout = space.owner.op.layout
-        names = [f"{site.name}_n_clusters" for site in layout.mixtures]
+        names += [f"{site.name}_n_clusters" for site in layout.mixtures]
         names += [f"{space.name}_{kind}" for kind in ("logp", "n_regimes") if layout.black_box]
-        chosen += [model[n] for n in names if n in posterior and np.ptp(posterior[n].values)]
-    return chosen
+    return chosen + [model[n] for n in names if n in posterior and np.ptp(posterior[n].values)]
 
 
 def other_dependent(model: pm.Model, owners: dict[str, Tensor]) -> tuple[str, str] | None:

@@ -14,6 +14,7 @@ from pymc_dpssm._compat import UNCOMPILED_LOGP
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.distributions.kernel_rv import KernelRV
 from pymc_dpssm.distributions.mixtures import ClusterRV
+from pymc_dpssm.distributions.scene_rvs import PointsRV
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
 from pymc_dpssm.kernels.cluster_moves import own_span
 from pymc_dpssm.kernels.filtering import log_likelihood
@@ -24,6 +25,7 @@ from pymc_dpssm.steps.outlier_start import start_from_outliers
 from pymc_dpssm.steps.search import race
 from pymc_dpssm.steps.writing import write_mixtures
 
+_OWN_DATA = StateSpaceRV, PointsRV
 _STARTS = 48  # when the filter is unknown
 _SHRINKS = 20  # times that a jitter is cut to a fifth before it is given up
 _PRIOR_LOSS = 3.0  # how much log prior a jitter may cost per value
@@ -52,7 +54,7 @@ class Starter:
         self._searched = [name for name in self._continuous if name in in_series]
         self._starts = starts or (_STARTS if in_filter & set(self._searched) else 1)
 
-        others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, StateSpaceRV)]
+        others = [rv for rv in model.observed_RVs if not isinstance(rv.owner.op, _OWN_DATA)]
         others += model.potentials
         # A jitter needs a few evaluations, which do not repay compiling. A race needs thousands.
         if self._starts > 1:

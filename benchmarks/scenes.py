@@ -1,0 +1,50 @@
+"""A simulated scene of six lineages, two of which cross, and how well a fit recovers it."""
+
+import numpy as np
+from scipy import special
+
+# First and last time, start, velocity, sds, and relative size.
+LINEAGES = [
+    (0, 29, (-9, -4.5), (0.6, 0.3), (0.7, 0.4), 1.2),
+    (0, 29, (-9, 4.5), (0.6, -0.3), (0.4, 0.7), 0.9),
+    (0, 11, (3, 9), (0.2, 0.1), (0.6, 0.6), 1.0),
+    (6, 21, (-5, -10), (0.3, 0.0), (0.5, 0.5), 1.0),
+    (13, 29, (-8, 8), (0.1, 0.2), (0.8, 0.5), 0.8),
+    (19, 26, (9, -10), (0.0, 0.1), (0.5, 0.6), 1.0),
+]
+
+
+def scene(seed=0, per_time=100):
+    """The points' times, coordinates (N, 2) and lineages."""
+    rng, (first, last, start, velocity, sds, size) = (
+        np.random.default_rng(seed),
+        map(np.array, zip(*LINEAGES, strict=True)),
+    )
+    times = np.arange(30)[:, None]
+    shares = size * ((first <= times) & (times <= last))
+    counts = rng.poisson(per_time * shares / shares.sum(axis=1, keepdims=True))
+    time, truth = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), 6)
+    means = (
+        start
+        + (times - first)[..., None] * velocity
+        + rng.normal(0, 0.05, (30, 6, 2)).cumsum(axis=0)
+    )
+    return time, rng.normal(means[time, truth], sds[truth]), truth
+
+
+def adjusted_rand(left, right):
+    table = np.zeros((left.max() + 1, right.max() + 1))
+    np.add.at(table, (left, right), 1)
+    both, a, b = (special.comb(own, 2).sum() for own in (table, table.sum(0), table.sum(1)))
+    chance = a * b / special.comb(len(left), 2)
+    return (both - chance) / ((a + b) / 2 - chance)
+
+
+def span_error(time, truth, labels):
+    """The largest error in a birth or a death, of the lineage that holds most of each true one."""
+    spans = [time[labels == np.bincount(labels[truth == k]).argmax()] for k in range(6)]
+    return int(
+        np.abs(
+            [(own.min(), own.max()) for own in spans] - np.array([own[:2] for own in LINEAGES])
+        ).max()
+    )

@@ -1,0 +1,198 @@
+"""The step method for the lineages of a birth-death mixture."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_dpssm._compat import show_in_progress_bar
+from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
+from pymc_dpssm.distributions.mixtures import limit_message
+from pymc_dpssm.distributions.scene_binding import Scene, SceneBinder, scenes
+from pymc_dpssm.distributions.scene_layout import SceneLayout, node_of_points
+from pymc_dpssm.distributions.scene_rvs import LineageCovsRV, LineageLabelsRV
+from pymc_dpssm.kernels.reseating import reseat
+from pymc_dpssm.kernels.reshaping import MOVES, reshape
+from pymc_dpssm.kernels.scene import Stats, list_nodes
+from pymc_dpssm.kernels.sieve import weigh_family
+from pymc_dpssm.kernels.smoothing import draw_path
+from pymc_dpssm.kernels.trial import State
+from pymc_dpssm.specs.parameters import Array, Tensor, whole_number
+from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.start import Starter
+
+_SHARES = [0.3, 0.1, 0.2, 0.05, 0.35]  # of the `MOVES`
+_MOVES_PER_TIME, _FEWEST_MOVES, _MOST_MOVES = 2, 20, 400
+_FIRST_SWEEPS = 30
+
+
+def sweep(
+    layout: SceneLayout, scene: Scene, moves: Array, rng: np.random.Generator
+) -> tuple[Scene, Array]:
+    """Redraw the labels and covariances, then make the `moves`. Also which were accepted."""
+    clouds, sieve, base = scene.clouds, layout.sieve(scene.given), scene.base
+    summary, model, motion = layout.line_up(*scene)
+    family, (_, t, c) = layout.family(scene.labels, clouds.starts), summary.nodes.T
+    # What the logp sums out is drawn for the sweep, and forgotten after it.
+    weigh_family(sieve, family, rng.random(family.count.shape))
+    means, (scatters, covs) = np.zeros(scene.covs.shape[:3]), np.zeros((2, *scene.covs.shape))
+    means[t, c], covs[t, c] = draw_path(model, summary.estimates, rng).signal, summary.covs
+    state = State(family, Stats(np.zeros_like(means), scatters, covs))
+    whole = reseat(sieve, base, layout.per_lineage, clouds.y, clouds.starts, *state, means, rng)
+    law = sieve, base, motion, layout.per_lineage
+    accepted = reshape(*law, whole, clouds.starts, state, copy.deepcopy(state), moves, rng)
+
+    nodes, kept = list_nodes(family), layout.fresh_covs(base, len(means), rng)
+    _, t, c = nodes[np.argsort(nodes[:, 1], kind="stable")].T
+    kept[t, np.arange(len(t)) - np.searchsorted(t, t)] = covs[t, c]
+    return scene._replace(
+        labels=nodes[node_of_points(nodes, family, clouds), 0], covs=kept
+    ), accepted
+
+
+def _scattered(layout: SceneLayout, scene: Scene, rng: np.random.Generator) -> Scene:
+    """Each point joins the nearest of a random number of random points, whatever their times."""
+    y, time = np.ma.masked_invalid(scene.clouds.y), scene.clouds.time_of
+    y = ((y - y.mean(axis=0)) / y.std(axis=0)).filled(0)
+    centres = y[rng.integers(len(y), size=rng.integers(1, min(layout.capacity, 8) + 1))]
+    nearest = (2 * y @ centres.T - (centres**2).sum(axis=1)).argmax(axis=1)
+    is_alive = np.zeros((len(centres), time[-1] + 1), int)
+    is_alive[nearest, time] = 1
+    lineages = (np.diff(is_alive, prepend=0) > 0).cumsum().reshape(is_alive.shape) - 1
+    covs = np.broadcast_to(scene.given.scale / scene.given.nu, scene.covs.shape)
+    return scene._replace(labels=lineages[nearest, time], covs=covs)
+
+
+class BirthDeathStep(KernelStep):
+    """Samples the lineages and covariances of a `BirthDeathMixture`, exactly.
+
+    `pm.sample()` picks it by itself; pass options as `pm.sample(birth_death={"moves": 200})`. A
+    sweep draws the means by Kalman smoothing, and given them each point's cluster and the
+    covariances. With the means integrated out again it then links, cuts and swaps lineages, splits
+    and merges them over several times, lengthens and shortens them, and makes and dissolves whole
+    ones. It is linear in the number of points. The first tuning step scatters the chain's start.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The labels and covariances to sample; by default all.
+    moves : int, optional
+        Moves of lineages per sweep. The default is two per time, between 20 and 400.
+    sweeps : int, default 1
+        Sweeps per draw.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    The sampler statistics are `lineages`, `lineage_limit_reached`, and `lineage_{move}_accept` for
+    the moves `relink`, `rematch`, `split_merge`, `lengthen` and `birth_death`.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample(step=dp.BirthDeathStep(moves=200))
+    """
+
+    name = "birth_death"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **{f"lineage_{move}_accept": (np.float64, []) for move in MOVES},
+        "lineages": (np.int64, []),
+        "lineage_limit_reached": (bool, []),
+        "warning": (SamplerWarning, None),
+        TRACE_FORMAT_STAT: (np.int8, []),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        moves: int | None = None,
+        sweeps: int = 1,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__()
+        self.moves = None if moves is None else whole_number(moves, "moves", 0)
+        self.sweeps = whole_number(sweeps, "sweeps")
+        model, options = pm.modelcontext(model), compile_kwargs or {}
+        self._binders = [SceneBinder(model, own, options) for own in _scenes_to_sample(model, vars)]
+        self.vars = [
+            model.rvs_to_values[v] for own in self._binders for v in (own.labels, own.covs)
+        ]
+        self._starter = Starter(model, [], 1, options)
+        # Load the kernels once here, so that forked chains do not each compile them.
+        self.rng = np.random.default_rng(0)
+        self.step(model.initial_point() if initial_point is None else initial_point)
+        self.rng = get_random_generator(rng)
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool = False) -> Competence:
+        ours = var.owner is not None and isinstance(var.owner.op, LineageLabelsRV | LineageCovsRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        for binder in self._binders:
+            binder.refresh()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        scatter, self.starting, rng = self.starting and self.tune, False, self.rng
+        new = dict(self._starter.jitter(point, rng) if scatter else point)
+        tried, taken, lineages, full = np.zeros(len(MOVES)), np.zeros(len(MOVES)), 0, []
+        for binder in self._binders:
+            layout, scene, sweeps = binder.layout, binder(new), self.sweeps
+            # A single lineage is only a placeholder, while anything else came from `initvals`.
+            if scatter and not np.ptp(scene.labels):
+                scene, sweeps = _scattered(layout, scene, rng), _FIRST_SWEEPS
+            count = np.clip(_MOVES_PER_TIME * len(layout.filled), _FEWEST_MOVES, _MOST_MOVES)
+            for _ in range(sweeps):
+                moves = rng.choice(
+                    len(MOVES), count if self.moves is None else self.moves, p=_SHARES
+                )
+                scene, accepted = sweep(layout, scene, moves, rng)
+                tried += np.bincount(moves, minlength=len(MOVES))
+                taken += np.bincount(moves, accepted, len(MOVES))
+            labels = np.full(layout.count, -1, binder.labels.dtype)
+            labels[layout.rows] = scene.labels
+            new |= {binder.labels.name: labels, binder.covs.name: scene.covs}
+            lineages += int(scene.labels.max()) + 1
+            if layout.is_full(scene.labels):
+                full.append(limit_message(binder.name, layout.capacity))
+        shares = taken / np.where(tried, tried, np.nan)
+        stats = {f"lineage_{move}_accept": own for move, own in zip(MOVES, shares, strict=True)}
+        stats |= {"lineages": lineages, "lineage_limit_reached": bool(full)}
+        return new, [stats | {"warning": self.warn_once(full), TRACE_FORMAT_STAT: TRACE_FORMAT}]
+
+
+def _scenes_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
+    owners = {own.name: scene for scene in scenes(model) for own in scene.owner.inputs[2:4]}
+    names = list(owners)
+    if variables is not None:
+        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
+    if not names or set(names) - set(owners):
+        raise ValueError(
+            "`vars` must be the labels and covariances of a BirthDeathMixture, got "
+            f"{sorted(set(names) - set(owners)) or 'none'}."
+        )
+    if fixed := [name for name in owners if model[name] in model.observed_RVs]:
+        raise ValueError(f"{fixed[0]!r} is observed, but labels and covariances move together.")
+    if found := other_dependent(model, owners):
+        raise ValueError(
+            f"{found[0]!r} depends on {found[1]!r}, but the labels and covariances of a "
+            "BirthDeathMixture may enter only Deterministics."
+        )
+    return list(dict.fromkeys(owners[name] for name in names))
+
+
+show_in_progress_bar(BirthDeathStep, "lineages", "Lineages")
+register_step(BirthDeathStep)
