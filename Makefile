@@ -6,7 +6,7 @@ VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
-BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities grid liu_west
+BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities grid liu_west birth_death
 
 .PHONY: demo test lint validate bench bench-tracking notebooks
 

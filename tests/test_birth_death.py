@@ -192,6 +192,24 @@ def test_a_seed_gives_the_same_draws_in_any_units():
     assert not np.array_equal(*first)
 
 
+def test_tied_values_keep_a_width():
+    with pm.Model() as model:
+        dp.BirthDeathMixture("c", np.repeat([0, 1], 10), np.arange(20) % 2)
+    scale = model["c_covs"].owner.inputs[-1].eval({model["c_width"]: 1e-30}, mode=PLAIN)
+    assert scale.item() == pytest.approx(5 / 12)
+
+
+def test_times_and_columns_are_matched_as_users_mean_them():
+    frame = pd.DataFrame(np.random.default_rng(0).normal([0, 9], size=(4, 2)), columns=["a", "b"])
+    values = {"c_labels": [0, 0, 1, 1], "c_covs": np.tile(np.eye(2), (4, 20, 1, 1))}
+    with fixed(np.arange(1, 5) * 0.1, frame) as model:
+        trace = fixed_trace(model, **values)
+        expected = dp.mixture_density(trace, "c", frame.values, 3 * 0.1)
+        assert_array_equal(dp.mixture_density(trace, "c", frame[["b", "a"]], 0.3), expected)
+    with fixed(pd.PeriodIndex(["2001", "2003", "2004", "2006"], freq="Y"), frame) as model:
+        assert dp.forecast(fixed_trace(model, **values), "c", 1).indexes["time"].year == [2008]
+
+
 def test_the_limit_is_reported():
     model = fixed(np.zeros(12), np.repeat([-20.0, 0, 20], 4) + np.arange(12) / 10, max_clusters=2)
     with pytest.warns(dp.ClusterLimitWarning, match="max_clusters=2"):

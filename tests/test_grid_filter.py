@@ -219,6 +219,16 @@ def test_vectors_and_transforms_of_any_kind_are_read():
         learner.density("shares[0]")
 
 
+@pytest.mark.parametrize("law", [pm.Gamma, pm.InverseGamma])
+def test_a_very_vague_prior_matches_a_start_near_the_data(law):
+    with pm.Model() as model:
+        step, noise = (dp.Gaussian(cov=law(name, 0.001, 0.001)) for name in ("step", "noise"))
+        dp.StateSpace("y", dp.Level(step), noise, observed=0.5 * NOISE[0].cumsum() + NOISE[1])
+    ours, exact = finished(model)[0], finished(model, start=200)[0]
+    assert_allclose(ours.quantiles().to_dataarray(), exact.quantiles().to_dataarray(), rtol=0.05)
+    assert ours.log_evidence == pytest.approx(exact.log_evidence, abs=0.2)
+
+
 def test_a_ridge_is_resolved():
     X = np.column_stack([np.ones(200), 1 + 0.2 * NOISE[1]])
     with pm.Model() as model:
@@ -295,6 +305,19 @@ def test_an_impossible_value_changes_nothing():
 def test_a_model_without_data_takes_a_stream():
     streamed = dp.GridFilter(counts(y=None)).run(COUNTS)
     xr.testing.assert_identical(streamed, finished(counts())[1])
+    with pm.Model() as model:
+        dp.StateSpace("y", dp.Level(dp.Gaussian(pm.HalfNormal("s"))), dp.Gaussian(1), steps=1)
+    with pytest.raises(ValueError, match="no data for 'y' to scale its initial state"):
+        dp.GridFilter(model)
+
+
+def test_draws_serve_as_a_trace_of_the_models_own_data():
+    learner, history = finished(model := counts())
+    smoothed = dp.smooth(learner.to_idata(1000, random_seed=0), "y", model=model)
+    assert smoothed.state_mean[-1] == pytest.approx(history.state_mean[-1].item(), abs=0.02)
+    learner.update(3)
+    with pytest.warns(UserWarning, match="seen 41 observations"):
+        dp.forecast(learner.to_idata(2), "y", 1, model=model)
 
 
 def test_doubts_are_voiced():

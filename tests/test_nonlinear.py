@@ -1,5 +1,7 @@
 """`NonlinearStateSpace` against the Kalman filter, SciPy's quadrature and a dense grid."""
 
+import warnings
+
 import cloudpickle
 import numpy as np
 import pandas as pd
@@ -162,6 +164,8 @@ def test_a_sharp_likelihood_of_two_states_is_integrated():
     ("law", "y", "options"),
     [
         (lambda x, t: pm.Normal.dist(x @ x, 0.01), 1, {"cov": [1, 1]}),  # a thin ring
+        (lambda x, t: pm.Poisson.dist(pt.exp(x[0])), 25, {"filter": "ekf"}),
+        (lambda x, t: pm.Poisson.dist(pt.exp(x[0])), 25, {"filter": "ukf"}),
         (lambda x, t: pm.Normal.dist(x[0], 1), 40, {"filter": "point_mass"}),
         (
             lambda x, t: pm.Normal.dist(x[0], 1),
@@ -216,6 +220,8 @@ def test_point_masses_follow_both_modes_of_the_growth_model():
     [*((name, 2) for name in GAUSSIAN_FILTERS), ("quadrature", 1), ("point_mass", 1)],
 )
 def test_gradients_match_differences(filter, n):
+    if filter == "ekf":  # it misses the mode here, but its gradient must still be its own
+        warnings.simplefilter("ignore", dp.AccuracyWarning)
     with pm.Model() as model:
         a, effects = pm.Flat("a", shape=5), pm.Flat("effects", shape=6)
         dp.NonlinearStateSpace(
@@ -354,6 +360,12 @@ def normal(x, t):
             },
             r"5\^6 nodes",
         ),
+        (
+            {"filter": "ekf", "observation": lambda x, t: pm.StudentT.dist(2, mu=x[0])},
+            "finite variance",
+        ),
+        ({"transition": lambda x, t: x + pt.arange(9.0)[:t].sum()}, "for all times at once"),
+        ({"transition": lambda x, t: x.astype("int64") & 1}, "uses the PyTensor operation"),
         ({"cov": -1}, "`state_cov` must be positive"),
         ({"cov": [1, 1], "start": (np.zeros(3), 1)}, "sizes must agree"),
         ({"transition": 0.9}, "`transition` must be a function"),

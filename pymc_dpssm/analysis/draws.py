@@ -1,5 +1,6 @@
 """The draws in a trace that one series needs, checked to belong to it, and its labels."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm._compat import trace_group
-from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
+from pymc_dpssm.distributions.layout import SEEN, TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.nonlinear_rv import nonlinear_spaces
 from pymc_dpssm.distributions.series import dim_labels
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value
@@ -84,6 +85,14 @@ class Draws:
             if self.name not in observed:
                 raise self._refuse(f"it was fitted to {', '.join(map(repr, observed.data_vars))}")
             expected[self.name] = observed[self.name], model.rvs_to_values[self._variable]
+        if SEEN in self.posterior.attrs and self._variable in model.observed_RVs:
+            own = len(typical_value(model.rvs_to_values[self._variable]))
+            if (seen := self.posterior.attrs[SEEN]) != own:
+                warnings.warn(
+                    f"`idata` has seen {seen} observations, but the states follow the model's own "
+                    f"{own}. To go on from a stream, build the model on all of it.",
+                    stacklevel=2,
+                )
         for data in model.data_vars:
             if constant is not None and data.name in constant and data in used:
                 expected[data.name] = constant[data.name], data

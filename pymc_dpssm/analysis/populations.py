@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import stats
@@ -13,6 +14,7 @@ from pymc_dpssm.distributions.scene_layout import SceneLayout
 from pymc_dpssm.kernels.scene import NONE
 from pymc_dpssm.kernels.smoothing import smooth_path
 from pymc_dpssm.online.density import read_points, with_points
+from pymc_dpssm.specs.motion import MATRIX, is_whole
 from pymc_dpssm.specs.parameters import Array
 from pymc_dpssm.specs.point_clouds import Clouds
 
@@ -48,7 +50,7 @@ def lineage_counts(
     for position, scene in fit.draws():
         family, (alive, births, deaths) = (
             layout.family(scene.labels, scene.clouds.starts),
-            counts[:, *position],
+            np.moveaxis(counts, 0, 2)[position],
         )
         present, going_on = (
             np.count_nonzero(family.count, axis=1),
@@ -109,7 +111,7 @@ def mixture_density(
     x : array_like
         (count,) in one dimension, or (count, d).
     time : number or date
-        Any time from the first on.
+        Any time from the first on; in whole steps if `dynamics` is a matrix.
     random_seed : int or Generator, optional
         Matters only for a forecast.
 
@@ -123,6 +125,12 @@ def mixture_density(
     >>> density = dp.mixture_density(tracked, "cloud", [[0, 0], [1, -1]], time=2.5, model=scene)
     """
     fit, rng = SceneFit.of(idata, name, model), np.random.default_rng(random_seed)
+    if isinstance(x, pd.DataFrame) and fit.layout.columns is not None:
+        if not set(fit.layout.columns) <= set(x):
+            raise ValueError(
+                f"`x` needs the columns {list(fit.layout.columns)}, but has {list(x)}."
+            )
+        x = x[fit.layout.columns]
     layout, points = fit.layout, read_points(x, fit.series)
     (position,), known = (
         layout.clock.positions(layout.clock.read(time, "time")),
@@ -130,6 +138,8 @@ def mixture_density(
     )
     if position < known[0]:
         raise ValueError(f"`time` must not be before the first points, got {time!r}.")
+    if layout.kind == MATRIX and not is_whole(np.abs(known - position).min(keepdims=True)).all():
+        raise ValueError(f"`time` must be a whole number of steps of `dynamics`, got {time!r}.")
     t, total = int(np.searchsorted(known, position)), np.zeros(len(points))
     fit.keep_about(_DENSITY_DRAWS)
     for _, scene in fit.draws():

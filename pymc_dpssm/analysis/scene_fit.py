@@ -68,7 +68,7 @@ class SceneFit(Draws):
                 layout.sieve(scene.given), family, np.empty((len(scene.covs), 0))
             )
             logp = prior + summary.rest + log_likelihood(model, summary.estimates)
-            rows[:, *position] = (
+            rows[:, position[0], position[1]] = (
                 logp,
                 summary.nodes[-1, 0] + 1,
                 len(summary.nodes) / len(scene.covs),
@@ -104,7 +104,9 @@ class SceneFit(Draws):
     def _next_times(self, steps: int) -> pd.Index:
         times = self.layout.clock.times
         if len(times) > 1 and spacing(times) is None:
-            gaps = times[1:] - times[:-1]
+            gaps = (
+                np.diff(times.asi8) if isinstance(times, pd.PeriodIndex) else times[1:] - times[:-1]
+            )
             middle = sorted(gaps)[len(gaps) // 2]
             return pd.Index([times[-1] + k * middle for k in range(1, steps + 1)], name="time")
         if spacing(times) is None:

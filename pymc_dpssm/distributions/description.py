@@ -113,4 +113,5 @@ class Description:
             self.noise_names,
             series.index if series else None,
             series.columns if series else None,
+            has_default_start=not all(part.initial_cov or part.stationary for part in self.parts),
         )

@@ -12,6 +12,9 @@ from pymc_dpssm.ops.kalman import KalmanArrays, Structure
 TRACE_FORMAT = 1
 TRACE_FORMAT_STAT = "dpssm_format"
 
+# The attribute in which draws from a `GridFilter` hold its number of observations.
+SEEN = "dpssm_observations"
+
 INPUTS = "inputs"
 
 
@@ -104,6 +107,8 @@ class Layout:
     black_box: bool = False
     # Whether it is a `DPMixtureDensity`: nothing but one mixture of observation noise.
     is_density: bool = False
+    # Whether some initial state is the default, which is scaled to the data if there are any.
+    has_default_start: bool = False
 
     def model(self, parameters: Parameters) -> KalmanModel:
         return self.structure.model(parameters.kalman_arrays(self.structure.regimes))

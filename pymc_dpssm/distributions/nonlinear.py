@@ -12,7 +12,8 @@ from pymc_dpssm.kernels.machine import run_program
 from pymc_dpssm.programs.assembling import assemble
 from pymc_dpssm.programs.calculus import depends_on
 from pymc_dpssm.programs.filters import Dynamics, Method
-from pymc_dpssm.programs.nonlinear_model import SeriesGraphs
+from pymc_dpssm.programs.nonlinear_model import ARGUMENTS, SeriesGraphs
+from pymc_dpssm.programs.scalars import is_symbolic
 from pymc_dpssm.programs.support import fault_of, refuse_faults
 from pymc_dpssm.specs.nonlinear import NonlinearGraphs
 from pymc_dpssm.specs.observation_moments import WITH_MOMENTS, law_name
@@ -47,6 +48,10 @@ def _check_filter(name: str, model: Dynamics, law: str) -> None:
             f"`filter={name!r}` needs the observation's mean and variance, which are known for "
             f'{", ".join(WITH_MOMENTS)}, but not for {law}. Use `filter="quadrature"`.'
         )
+    if any(
+        not is_symbolic(own) and not 0 <= own < np.inf for own in model.obs_moments[1].diagonal()
+    ):
+        raise ValueError(f'`filter={name!r}` needs a finite variance. Use `filter="quadrature"`.')
     if not depends_on(model.obs_moments[0], model.x):
         raise ValueError(
             f"`filter={name!r}` would learn nothing: the observation's mean does not depend on x, "
@@ -149,7 +154,13 @@ class NonlinearStateSpace:
         _check_filter(filter, model, law := law_name(graphs.law))
         layout = NonlinearLayout(split, method, _read_names(state_names, graphs.n))
         if data is not None:
-            _, rows = layout.given(data.values, np.arange(series.steps), graphs.typical)
+            try:
+                _, rows = layout.given(data.values, np.arange(series.steps), graphs.typical)
+            except ValueError as error:
+                raise ValueError(
+                    f"{ARGUMENTS} cannot be evaluated for all times at once, as with a slice whose "
+                    "length depends on t. Compute that outside, and index the result by t."
+                ) from error
             faults = run_program(assemble(symbols, fault_of(model, graphs, random)), rows.T.copy())
             refuse_faults(faults[0], data.values, "observed", law)
         layout.is_vector, layout.index, layout.columns = (

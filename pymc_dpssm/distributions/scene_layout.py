@@ -62,7 +62,8 @@ class SceneLayout:
         family, valid = read_labels(labels, starts, self.capacity)
         if not valid:
             raise ValueError(
-                "The labels of a BirthDeathMixture must be from 0 up, each over consecutive times, "
+                "The labels of a BirthDeathMixture must be from 0 to below the number of points, "
+                "each over consecutive times, "
                 f"with at most max_clusters={self.capacity} at any time."
             )
         return family

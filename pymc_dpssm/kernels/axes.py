@@ -131,9 +131,10 @@ def _thinned(knots: Array, density: Array, count: int, most: int) -> int:
     while count > most:
         cheapest, least = 1, np.inf
         for i in range(1, count - 1):
-            height = max(density[i - 1], density[i], density[i + 1]) ** 0.25 + 0.05
-            if (knots[i + 1] - knots[i - 1]) * height < least:
-                cheapest, least = i, (knots[i + 1] - knots[i - 1]) * height
+            change = abs(density[i + 1] - density[i]) + abs(density[i] - density[i - 1])
+            cost = change + (knots[i + 1] - knots[i - 1]) / (knots[count - 1] - knots[0])
+            if cost < least:
+                cheapest, least = i, cost
         count -= 1
         for i in range(cheapest, count):
             knots[i], density[i] = knots[i + 1], density[i + 1]
@@ -156,7 +157,7 @@ def plan_axis(knots: Array, density: Array, changes: Array, limits: Thresholds, 
     if first == 0 and largest(density[:GUARDS]) > limits.add_edge * top:
         new[0], heights[0], count = knots[0] - _STRIDE * (knots[1] - knots[0]), density[0] / top, 1
     # The cliff at a hard bound of the likelihood would be refined for ever.
-    narrowest = (knots[last] - knots[first]) / (4 * most)
+    narrowest = 1e-6 * (knots[last] - knots[first])
     for i in range(first, last + 1):
         new[count], heights[count] = knots[i], density[i] / top
         count += 1

@@ -5,7 +5,8 @@ a step reads: parameters, the time's covariates and the observation. A step has 
 
 - `before` takes the state and `given`, and returns the values that the other two need;
 - `likelihood` takes a node and the first of those values, and returns the log-likelihood there;
-- `after` takes the quadrature's moments and those values, and returns the state and log density.
+- `after` takes the quadrature's moments and those values, and returns the results: the new
+  state, whether a linearisation is in doubt, and the observation's log density.
 
 Rules without nodes (EKF, UKF) do all in `before`. For the point-mass filter, `before` takes no
 state and `after` is the transition.
@@ -127,7 +128,8 @@ def step(stepper: Stepper, old: Array, given: Array, new: Array) -> tuple[float,
         read_lane(after, 0, 0, new)
         log_density = after.rows[after.outputs[-1], 0]
     else:
-        copy_lanes(new, carried[:-1])
+        copy_lanes(new, carried[:-2])
+        resolved = not carried[-2]
     return log_density if log_density < np.inf else -np.inf, resolved
 
 
@@ -198,8 +200,10 @@ def _integrate_block(
 @rare_stage
 def _store_block(results: Machine, points: Points, start: int, lanes: int) -> None:
     total, densities = points.log_likelihood[start:], results.rows[results.outputs[-1]]
+    doubts, new_doubts = points.doubts[start:], results.rows[results.outputs[-2]]
     for i in range(lanes):
         total[i] += densities[i] if densities[i] < np.inf else -np.inf
+        doubts[i] += new_doubts[i]
     for k in range(len(points.states)):
         row = results.rows[results.outputs[k]]
         for i in range(lanes):

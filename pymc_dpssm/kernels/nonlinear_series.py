@@ -63,16 +63,16 @@ def _gaussian_gradient(
     before, after = new_machine(backward.before, 1), new_machine(backward.after, 1)
     likelihood = new_machine(backward.likelihood, 64)
     size, moments, carried = states.shape[1], stepper.moments, stepper.carried
-    seeds, pulled = np.zeros(size + 1), np.zeros(len(moments) + len(carried))
-    seeds[size], for_carried = 1.0, pulled[len(moments) :]
+    seeds, pulled = np.zeros(size + 2), np.zeros(len(moments) + len(carried))
+    seeds[-1], for_carried = 1.0, pulled[len(moments) :]
     for t in range(len(given) - 1, -1, -1):
         if len(moments) > 1:
             prepare(stepper, states[t], given[t])
             nodes = stepper.nodes
             count, _ = integrate(stepper.likelihood, carried, nodes, stepper.per_axis, moments)
             spread(after.rows, 0, seeds, 1)
-            spread(after.rows, size + 1, moments, 1)
-            spread(after.rows, size + 1 + len(moments), carried, 1)
+            spread(after.rows, len(seeds), moments, 1)
+            spread(after.rows, len(seeds) + len(moments), carried, 1)
             run(after, 1)
             read_lane(after, 0, 0, pulled)
             pull_back(likelihood, carried, nodes, count, moments, pulled, for_carried)

@@ -17,7 +17,7 @@ class Family(NamedTuple):
     """Who sits where, and who descends from whom. All but the first are (T, C)."""
 
     column: Array  # (N,) of each point
-    count: Array
+    count: Array  # type: ignore[assignment]
     before: Array  # the column of the same lineage at the last time, or NONE
     after: Array
     lingers: Array  # whether a lineage that ends here survived the sieve, and then got no point

@@ -78,6 +78,11 @@ class GridModel:
         self.free = [own for own in model.free_RVs if own is not self.series]
         _check_parameters(model, self.free)
         self.is_nonlinear = isinstance(self.series.owner.op, NonlinearRV)
+        if self.series in model.free_RVs and getattr(self.layout, "has_default_start", False):
+            raise ValueError(
+                f"`model` has no data for {self.series.name!r} to scale its initial state to. Give "
+                "each component an `initial_mean` and an `initial_cov`, or observe a few values."
+            )
         point = model.initial_point(random_seed=0)
         self._starts = {(value := model.rvs_to_values[own]): point[value.name] for own in self.free}
         self.start = np.concatenate([np.ravel(own) for own in self._starts.values()])

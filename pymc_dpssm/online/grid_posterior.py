@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 from pymc_dpssm._compat import as_trace
+from pymc_dpssm.distributions.layout import SEEN
 from pymc_dpssm.kernels.axes import interpolate_logs, refine_marginal
 from pymc_dpssm.kernels.grid import pick_points, places_in_cells
 from pymc_dpssm.kernels.machine import run_program
@@ -243,4 +244,4 @@ class GridPosterior(OnlineFilter):
         posterior = self._dataset(entries, {"chain": [0], "draw": np.arange(draws)})
         key = "state" if "state" not in posterior else "latest_state"
         posterior[key] = ("chain", "draw", "state_dim"), state.T[None]
-        return as_trace(posterior.assign_coords(state_dim=names))
+        return as_trace(posterior.assign_coords(state_dim=names).assign_attrs({SEEN: self.steps}))

@@ -13,6 +13,7 @@ from pymc_dpssm.specs.parameters import Array
 
 _PRIOR_DRAWS = 500
 _LAPLACE_SDS = 4.0
+_VAGUE = 40.0  # on the log scale
 
 LogDensity = Callable[[Array], Array]  # from coordinates (count, K) to (count,)
 
@@ -31,6 +32,8 @@ def prior_ranges(read: GridModel) -> Array:
             "`model` has a flat prior, on which no grid can start. Give it a proper one, or pass "
             "`start=` with a number of first observations to fit the grid to."
         ) from None
+    except ArithmeticError:  # so vague that draws overflow; the grid will grow as far as it must
+        return np.add.outer(np.zeros(len(read.start)), [-_VAGUE, _VAGUE])
     draws = np.ma.masked_invalid(np.hstack([np.reshape(own, (_PRIOR_DRAWS, -1)) for own in drawn]))
     return np.transpose([draws.min(axis=0).filled(-1.0), draws.max(axis=0).filled(1.0)])
 

@@ -1,6 +1,5 @@
 """Pictures of clusters that are born, drift and die."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import stats
 from pymc_dpssm.analysis.lineages import Lineages
 from pymc_dpssm.plots.canvas import Axes, drawable, one_or_all, stacked_axes
 from pymc_dpssm.specs.parameters import tails
+from pymc_dpssm.specs.point_clouds import Clock
 
 _MOST_PANELS = 6
 
@@ -66,7 +66,13 @@ def plot_lineages(result: Lineages, coordinates: Any = None, *, ax: Axes = None)
                 _colours([number]),
             )
             style = {"color": colour, "alpha": 0.3 + 0.7 * span["probability"]}
-            panel.plot(time, path["mean"], label=f"lineage {number}", **style)
+            panel.plot(
+                time,
+                path["mean"],
+                marker="o" * (len(path) == 1),
+                label=f"lineage {number}",
+                **style,
+            )
             panel.fill_between(time, path["lower"], path["upper"], color=colour, alpha=0.25, lw=0)
             if span["first"] > spans["first"].min():
                 panel.plot(time[0], path["mean"].iloc[0], ">", **style)
@@ -80,7 +86,7 @@ def plot_lineages(result: Lineages, coordinates: Any = None, *, ax: Axes = None)
 
 def plot_ellipses(
     result: Lineages,
-    times: Sequence[Any] | None = None,
+    times: Any = None,
     coordinates: Any = None,
     *,
     prob: float = 0.9,
@@ -112,15 +118,24 @@ def plot_ellipses(
     known = pd.Index(result.paths["time"]).unique().sort_values()
     if times is None:
         places = np.unique(np.linspace(0, len(known) - 1, _MOST_PANELS).round().astype(int))
-    elif not len(times) or (places := known.get_indexer(pd.Index(times, known.dtype))).min() < 0:
-        raise ValueError(
-            f"`times` must be among those with points, from {known[0]} to {known[-1]}, got {times}."
-        )
+    else:
+        wanted = [
+            Clock(known, 1.0).read(own, "times")[0]
+            for own in (times if np.ndim(times) else [times])
+        ]
+        if not wanted or not set(wanted) <= set(known):
+            raise ValueError(f"`times` must be among those with points, got {times}.")
+        places = known.get_indexer(wanted)
     if ax is None:
         import matplotlib.pyplot as plt
 
         across, down = min(len(places), 3), -(-len(places) // 3)
-        options = {"sharex": True, "sharey": True, "layout": "constrained", "squeeze": False}
+        options: dict[str, Any] = {
+            "sharex": True,
+            "sharey": True,
+            "layout": "constrained",
+            "squeeze": False,
+        }
         grid = plt.subplots(down, across, figsize=(3.4 * across, 3 * down), **options)[1].ravel()
         for spare in grid[len(places) :]:
             spare.remove()
@@ -140,7 +155,7 @@ def plot_ellipses(
             panel.plot(*(trail[-1][:, None] + root @ circle), color=colour, lw=1.2)
             panel.plot(*trail.T, color=colour, lw=2, marker="o", markevery=[-1], markersize=4)
         panel.set(
-            title=str(time).removesuffix(" 00:00:00"), xlabel=str(pair[0]), ylabel=str(pair[1])
+            title=str(time).partition(" 00:00:00")[0], xlabel=str(pair[0]), ylabel=str(pair[1])
         )
         panel.label_outer()
     return one_or_all(axes)

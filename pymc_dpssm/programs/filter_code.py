@@ -119,8 +119,10 @@ class Step:
         )
 
 
-def _results(model: Dynamics, state: Gaussian, log_density: Value) -> list[Value]:
-    return [*packed(*state), select(cholesky(model.state_cov)[1], log_density, -np.inf)]
+def _results(
+    model: Dynamics, state: Gaussian, log_density: Value, missed: Value = 0.0
+) -> list[Value]:
+    return [*packed(*state), missed, select(cholesky(model.state_cov)[1], log_density, -np.inf)]
 
 
 def simulation_code(model: Dynamics, given: Any) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_dpssm.kernels.jit import Array
 from pymc_dpssm.kernels.quadrature import hermite_rule
-from pymc_dpssm.programs.calculus import depends_on, is_affine, jacobian, seen_rows
+from pymc_dpssm.programs.calculus import depends_on, is_affine, jacobian, pullback, seen_rows
 from pymc_dpssm.programs.matrices import cholesky, conditioned, eye, solve_lower, solve_upper
 from pymc_dpssm.programs.scalars import (
     Tape,
@@ -31,6 +31,7 @@ from pymc_dpssm.programs.scalars import (
 from pymc_dpssm.programs.tracing import each
 
 _NODES = (20, 15, 9, 7, 5)  # per axis, by the number of axes
+_MISS = 3.0  # sds from an updated mean to the true mode, by the slope of the log posterior there
 _PREDICTION_NODES = (20, 9, 5, 4, 3, 3)
 
 
@@ -204,8 +205,8 @@ def by_identity(model: Dynamics, state: Gaussian, view: View, u: Gaussian) -> Va
 
 def update_by_moments(
     model: Dynamics, state: Gaussian, method: Method, identity: bool
-) -> tuple[Gaussian, Value]:
-    """The update of the EKF or the UKF, and the observation's log density."""
+) -> tuple[Gaussian, Value, Value]:
+    """The update of the EKF or the UKF, the observation's log density, and whether it missed."""
     assert model.obs_moments is not None
     view = view_of(flat(*model.obs_moments), model.x, state)
     mean, slope, noise = _linearised(*model.obs_moments, model.x, state.mean, view.root, method)
@@ -216,7 +217,9 @@ def update_by_moments(
     # A normal density is no stand-in for that of a count, or of a skewed or heavy-tailed law.
     if identity or not model.is_normal:
         log_density = by_identity(model, state, view, u)
-    return moved(state, view, u), log_density
+    score = array(pullback(model.log_likelihood, 1.0, model.x))
+    slope = as_function(model.x, score)(state.mean + view.root @ u.mean) @ view.root - u.mean
+    return moved(state, view, u), log_density, less(_MISS**2, slope @ u.cov @ slope)
 
 
 def smoothed(model: Dynamics, filtered: Gaussian, later: Gaussian, method: Method) -> Gaussian:

@@ -42,6 +42,7 @@ from pymc_dpssm.specs.parameters import Tensor
 _INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 _UPDATING = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 _MOVING = ("DimShuffle", "Reshape", "ExtractDiag", "Split", "Repeat", "Shape", "Shape_i")
+_LOGIC, _TRUTHS = ("AND", "OR", "XOR", "Invert"), ("bool", "int8")
 _UNCHANGED = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp")
 
 
@@ -209,7 +210,8 @@ class Tracer:
             data = 2 if name in _UPDATING else 1
             return self._rearrange(node, [*map(array, inputs[:data]), *inputs[data:]], data)
         scalar_op = op.scalar_op if isinstance(op, Elemwise | CAReduce) else op
-        if (function := scalar_function(scalar_op)) is None:
+        is_bitwise = type(scalar_op).__name__ in _LOGIC and node.outputs[0].dtype not in _TRUTHS
+        if is_bitwise or (function := scalar_function(scalar_op)) is None:
             raise self._refuse(op)
         if not isinstance(op, CAReduce):
             return [each(function, *inputs)]

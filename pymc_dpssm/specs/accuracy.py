@@ -8,6 +8,6 @@ class AccuracyWarning(UserWarning):
 def unresolved_message(where: str) -> str:
     return (
         f"The filter could not resolve the state's distribution {where}, so the likelihood there "
-        "may be wrong. The observation is too sharp or irregular for its nodes, or too far out in "
-        "the tails. Try more `nodes`, or another `filter`."
+        "may be wrong. The observation is too sharp, irregular or surprising for it. Try another "
+        "`filter`, or more `nodes`."
     )

@@ -95,6 +95,9 @@ class SceneSpec:
             )
         seen = np.ma.masked_invalid(clouds.y)
         self._centre, self._sds = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(1)
+        # Without the variance of their rounding, tied values would pull the width to zero.
+        steps = (np.diff(np.unique(column.compressed())) for column in seen.T)
+        self._rounding = np.array([own.min() ** 2 / 12 if len(own) else 0.0 for own in steps])
         self._gap = np.median(np.diff(clouds.positions)) if len(clouds.positions) > 1 else 1.0
 
     def _read_dynamics(self, dynamics: Any) -> None:
@@ -134,7 +137,7 @@ class SceneSpec:
             law = base.nu.tensor, as_cov(base.scale.tensor, d), base.mu.tensor, base.kappa.tensor
         else:
             # A cluster's covariance averages width ** 2, and births spread about as the data do.
-            squares = spread("width", _WIDTH) ** 2
+            squares = spread("width", _WIDTH) ** 2 + self._rounding
             scale = as_diagonal((_FREEDOM - 1) * squares, d)
             law = float(d + _FREEDOM), scale, self._centre, (squares / sds**2).mean() / 2
         if self._drift:

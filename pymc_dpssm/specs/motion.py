@@ -10,17 +10,20 @@ WALK, VELOCITY, MATRIX = "random_walk", "constant_velocity", "matrix"
 _CALENDAR = 0.12  # months and years differ this much from whole multiples of their median
 
 
+def is_whole(gaps: Array) -> Array:
+    return np.abs(gaps - gaps.round()) <= _CALENDAR * np.sqrt(gaps.round())
+
+
 def distinct_gaps(positions: Array, kind: str) -> tuple[Array, Array]:
     """The gaps that occur, and for each time the number of its own, from 1. Zero is a birth."""
     gaps = np.diff(positions)
     if kind == MATRIX:
-        whole = np.maximum(gaps.round(), 1)
-        if (is_off := np.abs(gaps - whole) > _CALENDAR * np.sqrt(whole)).any():
+        if (is_off := ~is_whole(gaps)).any():
             raise ValueError(
                 "A matrix in `dynamics` moves by whole steps of `time_unit`, but two times are "
                 f"{gaps[is_off][0]:g} units apart. Set `time_unit`, or use a named law."
             )
-        gaps = whole
+        gaps = gaps.round()
     distinct, which = np.unique(gaps, return_inverse=True)
     return distinct, np.append(0, which + 1).astype(np.int64)
 

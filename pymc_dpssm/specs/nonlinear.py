@@ -69,6 +69,7 @@ class NonlinearGraphs:
         next_mean = _called(transition, "transition", self.x, self.t)
         law = _called(observation, "observation", self.x, self.t)
         try:
+            next_mean = next_mean.tolist() if isinstance(next_mean, np.ndarray) else next_mean
             next_mean = pt.atleast_1d(stacked(next_mean))
         except (TypeError, ValueError, NotImplementedError) as error:
             raise TypeError(

@@ -43,14 +43,18 @@ class Clock:
         return self.numbers(times) / self.unit
 
     def read(self, value: Any, argument: str) -> pd.Index:
-        """One more time, as an index like `times`."""
+        """One more time as an index like `times`. If it is one of those but for rounding, that."""
         try:
             own = pd.Index([value], self.times.dtype if isinstance(self.times, _DATES) else float)
         except (TypeError, ValueError):
             own = pd.Index([np.nan])
-        if own.hasnans or not 0 <= self.numbers(own)[0] < np.inf:
-            raise ValueError(f"`{argument}` must be a time from {self.times[0]} on, got {value!r}.")
-        return own
+        if np.ndim(value) == 0 and not own.hasnans:
+            known, (number,) = self.numbers(self.times), self.numbers(own)
+            if (same := np.abs(known - number) <= 1e-9 * known[-1] / len(known)).any():
+                return self.times[same][:1]
+            if 0 < number < np.inf:
+                return own
+        raise ValueError(f"`{argument}` must be one time from {self.times[0]} on, got {value!r}.")
 
 
 def _read_times(time: Any) -> pd.Index:
@@ -122,6 +126,8 @@ class PointData:
 
 
 def _check_columns(y: Array, columns: pd.Index | None) -> None:
+    if columns is not None and columns.has_duplicates:
+        raise ValueError(f"The columns of `observed` need different names, got {list(columns)}.")
     for k, column in enumerate(y.T):
         values, name = column[~np.isnan(column)], k if columns is None else columns[k]
         if not len(values) or not np.ptp(values):

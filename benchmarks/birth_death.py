@@ -1,0 +1,80 @@
+"""`BirthDeathMixture` on a simulated scene beside scikit-learn, and how a sweep's cost grows."""
+
+import time as clock
+import warnings
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy import optimize, spatial
+from sklearn.mixture import BayesianGaussianMixture
+
+import pymc_dpssm as dp
+from benchmarks.scenes import adjusted_rand, scene, span_error
+from benchmarks.timing import header, seconds
+
+GATE = 3.0  # the farthest that a matched cluster may move in one step: five times the true speed
+
+
+def ours(time, y, **options):
+    with pm.Model():
+        dp.BirthDeathMixture("c", time, y, **options)
+        idata = pm.sample(random_seed=1, quiet=True)
+        rhats, found = az.rhat(dp.diagnostics(idata, "c")), dp.lineages(idata, "c")
+    print(
+        f"  R-hat {float(rhats['c_logp']):.3f} (logp), {float(rhats['c_n_lineages']):.3f} (number)",
+        f"and least link probability {found.paths['link_probability'].min():.2f}",
+    )
+    return found.points["lineage"].values
+
+
+def variational(y):
+    return BayesianGaussianMixture(
+        n_components=10, n_init=3, max_iter=500, random_state=0
+    ).fit_predict(y)
+
+
+def per_time(time, y):
+    labels, previous = np.full(len(y), -1), {}
+    for now in np.unique(time):
+        own = np.unique(variational(points := y[time == now]), return_inverse=True)[1]
+        centres = np.array([points[own == k].mean(axis=0) for k in range(own.max() + 1)])
+        names = labels.max() + 1 + np.arange(len(centres))
+        if previous:
+            gaps = spatial.distance.cdist(centres, list(previous.values())).clip(max=GATE)
+            for new, old in zip(*optimize.linear_sum_assignment(gaps), strict=True):
+                names[new] = list(previous)[old] if gaps[new, old] < GATE else names[new]
+        labels[time == now], previous = names[own], dict(zip(names, centres, strict=True))
+    return labels
+
+
+def sweeper(points):
+    time, y, truth = scene(0, points / 30)
+    with pm.Model() as model:
+        dp.BirthDeathMixture("c", time, y)
+        step, point = dp.BirthDeathStep(rng=0), model.initial_point()
+    point["c_labels"] = truth.astype(point["c_labels"].dtype)
+    for _ in range(5):
+        point = step.step(point)[0]
+    return lambda: step.step(point)
+
+
+if __name__ == "__main__":
+    header("Six lineages over 30 times, of about 100 points each", "scikit-learn")
+    warnings.filterwarnings("ignore", module="sklearn")
+    small, large = seconds(sweeper(10_000), sweeper(100_000))
+    print(f"10,000 and 100,000 points: {small:.4f} and {large:.4f} s, {large / small:.1f}x")
+    time, y, truth = scene()
+    methods = {
+        "constant velocity": lambda: ours(time, y, dynamics="constant_velocity"),
+        "defaults": lambda: ours(time, y),
+        "scikit-learn, pooled": lambda: variational(y),
+        "scikit-learn, per time and matched": lambda: per_time(time, y),
+    }
+    for name, method in methods.items():
+        start, labels = clock.perf_counter(), method()
+        print(
+            f"{name}: adjusted Rand index {adjusted_rand(truth, labels):.3f},",
+            f"{len(set(labels))} lineages, spans within {span_error(time, truth, labels)};",
+            f"{clock.perf_counter() - start:.0f} s",
+        )
