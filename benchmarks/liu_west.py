@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import pymc as pm
 from scipy import special, stats
 
 import pymc_dpssm as dp
@@ -84,8 +85,24 @@ def growth(sets=24):
         )
 
 
+def interpolation(sets=12):
+    """How far the default's quantiles are from those of an exact refresh, on 600-point walks."""
+    for law, *prior in ((pm.HalfCauchy, 1), (pm.InverseGamma, 0.1, 1), (pm.Gamma, 0.001, 0.001)):
+        errors = []
+        for seed in range(sets):
+            steps, noise = np.random.default_rng(seed).normal(size=(2, 600))
+            with pm.Model() as model:
+                state, obs = (dp.Gaussian(cov=law(name, *prior)) for name in ("state", "obs"))
+                y = [0.5, 0.1, 2][seed % 3] * steps.cumsum() + noise
+                dp.StateSpace("y", dp.Level(state), obs, observed=y)
+            ours, exact = on_grid(model), on_grid(model, refresh=True)
+            errors.append((np.abs(ours - exact).max(axis=1) / np.ptp(exact, axis=1)).max())
+        print(f"{law.__name__}, in widths of the interval:", np.sort(errors).round(2))
+
+
 if __name__ == "__main__":
     header(f"Medians and 95% intervals of the state and observation variances, N = {PARTICLES}")
     for number in models.NILE_PRIORS:
         nile(number)
+    interpolation()
     growth()

@@ -68,7 +68,7 @@ def identified():
     u, y, regime = plants.run(plants.example_1(), 300, 0)
     with pm.Model() as model:
         dp.JumpMarkovSystem("plant", 2, 1, u, y[:, 0])
-    return model, sample(model, 60, tune=40), regime
+    return model, sample(model, 60, tune=40, compile_kwargs={"mode": PLAIN}), regime
 
 
 @pytest.fixture(scope="session")

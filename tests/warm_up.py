@@ -10,7 +10,7 @@ import pymc_dpssm as dp
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.cluster_moves import update_mixture
 from pymc_dpssm.kernels.trajectory import update_regimes
-from tests.conftest import as_idata, fixed_trace, logp_at
+from tests.conftest import PLAIN, as_idata, fixed_trace, logp_at
 
 
 def compile_kernels(sizes):
@@ -38,8 +38,30 @@ def compile_nonlinear():
     dp.GridFilter(model).run()
 
 
+def compile_lineages():
+    with pm.Model():
+        dp.BirthDeathMixture("c", [0, 0, 1], [0.0, 1, 2])
+        dp.BirthDeathStep(compile_kwargs={"mode": PLAIN})
+
+
+def compile_online():
+    for states in (1, 2, 3):
+        system = dp.Convolution(np.ones(states), dp.DPMixture("e", alpha=1))
+        dp.ParticleFilter(system, dp.Gaussian(1), 2, lag=1).run([0.0, 1.0])
+
+
+def first_half():
+    compile_kernels((1, 2, 3))
+    compile_lineages()
+
+
+def second_half():
+    compile_nonlinear()
+    compile_online()
+
+
 if __name__ == "__main__":
-    jobs = (compile_kernels, (1, 2)), (compile_kernels, (3,)), (compile_nonlinear,)
+    # A process compiles each helper once, so kernels that share helpers stay together.
     with ProcessPoolExecutor(2) as pool:
-        for job in [pool.submit(*own) for own in jobs]:
+        for job in [pool.submit(first_half), pool.submit(second_half)]:
             job.result()

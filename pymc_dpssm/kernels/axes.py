@@ -1,9 +1,10 @@
 """One axis of an uneven grid: cell sizes, interpolation, quantiles, and when to change it.
 
 The rules for changing it are those of Bhattacharya and Wilson, section 5.1, with three additions.
-Guard points stay beyond the paper's edge, so that its threshold of 0.2 cuts off no tail. No cell
-is much wider than its neighbour, which the paper's rule allows in the tails. And a ridge across
-the axes is refined even where the marginal looks smooth.
+An edge at 0.2 of the mode can cut off several per cent of the mass, so it also grows by the mass
+beyond it, and guard points outlast a deletion. No cell is much wider than its neighbour, which the
+paper's rule allows in the tails. And a ridge across the axes is refined even where the marginal
+looks smooth.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage
 from pymc_dpssm.kernels.vector_math import exp, largest
 
 PARTS = 8  # of each interval, for quantiles and densities
-GUARDS = 2
+_TAIL = 0.01  # the mass that may lie beyond an edge, over `add_edge`
 _GRADING = 2.5
 _RIDGE = 1.0  # neighbouring slices differ this much if they are 1.3 conditional sds apart
 _STRIDE = 1.25  # of an external step, in widths of the last interval
@@ -125,6 +126,14 @@ def quantile_of(refined: Array, level: float) -> float:
     return places[low] + min(share, 1.0) * (places[high] - places[low])
 
 
+@stage
+def _must_grow(edge: float, inner: float, width: float, top: float, limits: Thresholds) -> bool:
+    """For the normalised density at an edge, and at the knot that is `width` further in."""
+    decay = np.log(inner / edge) / width
+    is_open = edge > limits.drop_edge * top and edge > _TAIL * limits.add_edge * decay
+    return is_open or edge > limits.add_edge * top
+
+
 @allocator
 def _thinned(knots: Array, density: Array, count: int, most: int) -> int:
     """Drop the inner knots that matter least, until `most` are left."""
@@ -141,41 +150,58 @@ def _thinned(knots: Array, density: Array, count: int, most: int) -> int:
     return count
 
 
+@stage
+def _span(density: Array, least: float) -> tuple[int, int]:
+    first, last = 0, len(density) - 1
+    while density[first] < least:
+        first += 1
+    while density[last] < least:
+        last -= 1
+    return first, last
+
+
 @kernel
 def plan_axis(knots: Array, density: Array, changes: Array, limits: Thresholds, most: int) -> Array:
     """The knots that an axis should have, at most `most`.
 
     `changes` holds, per interval, the integral of the absolute change in the joint density.
     """
-    top, first, last = largest(density), 0, len(knots) - 1
-    while density[first] < limits.drop_edge * top:
-        first += 1
-    while density[last] < limits.drop_edge * top:
-        last -= 1
-    first, last = max(first - GUARDS, 0), min(last + GUARDS, len(knots) - 1)
+    top, end = largest(density), len(knots) - 1
+    first, last = _span(density, limits.drop_edge * top)
+    # Two guards stay on each side, a near and a far one, so that a posterior that comes back
+    # finds values to interpolate between.
+    low, high = _span(density, limits.drop_edge**3 * top)
+    reach = 0.5 * (knots[last] - knots[first])
+    while knots[low] < knots[first] - reach:
+        low += 1
+    while knots[high] > knots[last] + reach:
+        high -= 1
+    low, high = max(min(low, first - 2), 0), min(max(high, last + 2), end)
     new, heights, count = np.empty(2 * len(knots) + 1), np.zeros(2 * len(knots) + 1), 0
-    if first == 0 and largest(density[:GUARDS]) > limits.add_edge * top:
+    if _must_grow(density[0], density[1], knots[1] - knots[0], top, limits):
         new[0], heights[0], count = knots[0] - _STRIDE * (knots[1] - knots[0]), density[0] / top, 1
     # The cliff at a hard bound of the likelihood would be refined for ever.
-    narrowest = 1e-6 * (knots[last] - knots[first])
-    for i in range(first, last + 1):
-        new[count], heights[count] = knots[i], density[i] / top
-        count += 1
-        if i < last:
-            width, height = knots[i + 1] - knots[i], max(density[i], density[i + 1]) / top
+    narrowest = 1e-6 * (knots[high] - knots[low])
+    for i in range(low, high + 1):
+        if first - 1 <= i <= last + 1 or i in (low, high):
+            new[count], heights[count] = knots[i], density[i] / top
+            count += 1
+        if first - 1 <= i <= last and i < end:
+            width = knots[i + 1] - knots[i]
             beside = min(
                 knots[i] - knots[i - 1] if i else np.inf,
-                knots[i + 2] - knots[i + 1] if i + 2 < len(knots) else np.inf,
+                knots[i + 2] - knots[i + 1] if i + 1 < end else np.inf,
             )
             if width > narrowest and (
                 abs(density[i + 1] - density[i]) > limits.add_inside * top
                 or changes[i] > max(_RIDGE, limits.add_inside) * top
-                or (width > _GRADING * beside and height > limits.drop_edge)
+                or width > _GRADING * beside
             ):
-                new[count], heights[count] = knots[i] + 0.5 * width, height
+                new[count] = knots[i] + 0.5 * width
+                heights[count] = max(density[i], density[i + 1]) / top
                 count += 1
-    if last == len(knots) - 1 and largest(density[-GUARDS:]) > limits.add_edge * top:
-        new[count] = knots[-1] + _STRIDE * (knots[-1] - knots[-2])
-        heights[count] = density[-1] / top
+    width = knots[end] - knots[end - 1]
+    if _must_grow(density[end], density[end - 1], width, top, limits):
+        new[count], heights[count] = knots[end] + _STRIDE * width, density[end] / top
         count += 1
     return new[: _thinned(new, heights, count, most)]

@@ -24,7 +24,7 @@ from pymc_dpssm.specs.accuracy import AccuracyWarning, unresolved_message
 from pymc_dpssm.specs.parameters import Array, scalar, tails, whole_number
 
 _MOST_POINTS, _MOST_BYTES = 5_000_000, 2e9
-_LANES = 512  # for predictions
+_LANES = 1024  # for predictions
 
 
 def _most_knots(read: GridModel, points: int) -> int:
@@ -61,7 +61,7 @@ class GridFilter(GridPosterior):
     the density is steep. Its size is capped, so the cost per observation is bounded.
 
     The grid approximates, on top of the model's own filter. On the Nile, medians and 95% interval
-    ends are within 1% of exact and the log evidence within 0.01; with `refresh=False`, 5% and 0.05.
+    ends are within 2% of exact, and the log evidence within 0.01, or 0.06 with `refresh=False`.
     An `AccuracyWarning` says when mass sits at the edge, in one cell, or far out in extrapolation.
 
     Parameters
@@ -214,7 +214,7 @@ class GridFilter(GridPosterior):
             (n, n),
             (),
             (5, y.shape[1]),
-            (axes, _LANES * (min(fields["axes"]) < 0)),
+            (axes, arrays["uniforms"].shape[1] * (min(fields["axes"]) < 0)),
         )
         report = Report._make(np.full((count, *shape), np.nan) for shape in shapes)
         history = np.concatenate(
@@ -343,7 +343,7 @@ class GridFilter(GridPosterior):
             - `log_density`: of the observation given the earlier ones; NaN if it is missing.
             - `predicted` (quantile): the same three for the observation, before it was seen.
               `pit` is its distribution function there, the midpoint for a count, and `p_value`
-              twice the smaller tail. These come from 512 fixed draws, are good to about 0.005 in
+              twice the smaller tail. These come from 1,024 fixed draws, are good to about 0.005 in
               probability, and are left out if PyMC has no `logcdf` for the observation.
             - `grid_size`.
         """
