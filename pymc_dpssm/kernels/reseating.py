@@ -55,12 +55,23 @@ def _log_prior_around(sieve: Sieve, family: Family, t: int) -> float:
 
 
 @rare_stage
-def _offer(sieve: Sieve, family: Family, t: int, i: int, shapes: Shapes, rng: Generator) -> bool:
+def _columns_in_play(counts: Array) -> int:
+    """Up to the one after the last that is in use."""
+    used = len(counts)
+    while used > 1 and not (counts[used - 1] or counts[used - 2]):
+        used -= 1
+    return used
+
+
+@rare_stage
+def _offer(
+    sieve: Sieve, family: Family, t: int, i: int, used: int, shapes: Shapes, rng: Generator
+) -> bool:
     """Propose a column by `shapes.logs`, the point's log densities, and correct for the prior.
 
     The last is its density as a birth.
     """
-    counts, logs, old = family.count[t], shapes.logs, family.column[i]
+    counts, logs, old = family.count[t, :used], shapes.logs, family.column[i]
     counts[old] -= 1
     spare, top = old if not counts[old] else free_column(family, t), -np.inf
     for c in range(len(counts)):
@@ -186,26 +197,27 @@ def _reseat_time(
                             log_det + whiten(y[i], means[c], lowers[-1], pivots[-1], work)
                         )
                 logs[-1] = -np.inf
-                _offer(sieve, family, t, i, shapes, rng)
+                _offer(sieve, family, t, i, len(counts), shapes, rng)
             c = family.column[i]
             _complete(y[i], means[c], covs[c], c, shapes, rng, whole[i])
     _factor(shapes, len(counts), base.scale)
     shrink = base.kappa / (base.kappa + 1.0)
     peak = math.lgamma(0.5 * (base.nu + 1)) - math.lgamma(0.5 * (base.nu + 1 - d))
     peak += 0.5 * (d * (np.log(shrink / np.pi) + LOG_2PI) - shapes.log_dets[-1])
+    used = _columns_in_play(counts)
     for i in range(span[0], span[1]):
         c = family.column[i]
         if counts[c] == 1 and (family.before[t, c] != NONE or family.after[t, c] != NONE):
             continue
-        for c in range(len(counts)):
+        for c in range(used):
             if counts[c]:
                 logs[c] = -0.5 * (
                     shapes.log_dets[c] + whiten(whole[i], means[c], lowers[c], pivots[c], work)
                 )
         distance = whiten(whole[i], base.mu, lowers[-1], pivots[-1], work)
         logs[-1] = peak - 0.5 * (base.nu + 1.0) * np.log1p(shrink * distance)
-        if _offer(sieve, family, t, i, shapes, rng) and counts[family.column[i]] == 1:
-            c = family.column[i]
+        if _offer(sieve, family, t, i, used, shapes, rng) and counts[family.column[i]] == 1:
+            c, used = family.column[i], _columns_in_play(counts)
             forget(newborn)
             add_point(newborn, whole[i])
             draw_cluster(newborn, rng, means[c], covs[c])

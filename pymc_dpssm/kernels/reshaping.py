@@ -3,17 +3,13 @@
 import numpy as np
 from numpy.random import Generator
 
+from pymc_dpssm.kernels.growing import birth_or_death, lengthen_or_shorten
 from pymc_dpssm.kernels.jit import Array, kernel
-from pymc_dpssm.kernels.lineage_moves import (
-    birth_or_death,
-    lengthen_or_shorten,
-    new_kit,
-    relink,
-    rematch,
-    split_or_merge,
-)
 from pymc_dpssm.kernels.niw import Base
+from pymc_dpssm.kernels.proposals import new_kit
+from pymc_dpssm.kernels.relinking import relink, rematch
 from pymc_dpssm.kernels.sieve import Sieve
+from pymc_dpssm.kernels.splitting import split_or_merge
 from pymc_dpssm.kernels.trial import Motion, State, copy_times, log_gain, new_judge
 
 MOVES = "relink", "split_merge", "lengthen", "birth_death", "rematch"

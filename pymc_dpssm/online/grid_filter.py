@@ -132,13 +132,13 @@ class GridFilter(GridPosterior):
             raise ValueError(f'`rule` must be "predictive" or "identity", got {rule!r}.')
         if isinstance(refresh, bool | np.bool_):
             refresh = 2**62 * bool(refresh)
+        if check_every is not None:
+            check_every = whole_number(check_every, "check_every")
         points, (low, high) = whole_number(points, "points", 5), tails(prob)
         settings = {
             "start": whole_number(start, "start", 0),
             "refresh": whole_number(refresh, "refresh", 0),
-            "check_every": None
-            if check_every is None
-            else whole_number(check_every, "check_every"),
+            "check_every": check_every,
             "limits": _read_thresholds(add_edge, drop_edge, add_inside),
             "levels": [round(low, 12), 0.5, round(high, 12)],
             "most": _most_knots(read := GridModel(model), points),
@@ -146,13 +146,11 @@ class GridFilter(GridPosterior):
         fields, arrays = read.compile(rule == "identity", bool(predict))
         progress: dict[str, Any] = {"dates": None, "warned": [], "log_mass": 0.0}
         self._begin(fields | settings | progress, arrays, random_seed)
-        uniforms = even_uniforms(2 + len(read.start) + fields["normals"], _LANES)
+        count = fields["normals"]
+        draws = even_uniforms(2 + len(read.start) + count, _LANES)
         # Predictions lean most on the first rows, which are the most even.
-        rest, normals = np.split(uniforms[1:], [fields["normals"]])[::-1]
-        arrays["uniforms"], arrays["normals"] = (
-            np.vstack([uniforms[0], rest]),
-            special.ndtri(normals),
-        )
+        arrays["normals"] = special.ndtri(draws[1 : 1 + count])
+        arrays["uniforms"] = np.vstack([draws[0], draws[1 + count :]])
         arrays["latest"] = np.zeros((arrays["own.y"].shape[1], 3))
         self._lay_grid(read, points)
 
@@ -192,38 +190,33 @@ class GridFilter(GridPosterior):
         refuse_faults(rows[1], y, argument, self._fields["law"])
         return np.array(rows[2:].T, order="C")
 
+    def _schedule(self, counts: Array, is_seen: Array) -> Schedule:
+        fields, since = self._fields, counts - self._fields["start"]
+        every = fields["check_every"]
+        due = is_seen & (since >= 0) & (since % every == 0 if every else False)
+        limits, levels = Thresholds(*fields["limits"]), np.array(fields["levels"])
+        return Schedule(limits, fields["most"], due, levels, fields["predicts"])
+
+    def _new_report(self, count: int, series: int) -> Report:
+        n, axes = len(self._fields["states"]), len(self._lattice.knots)
+        is_entangled = min(self._fields["axes"]) < 0
+        draws = self._arrays["uniforms"].shape[1] * is_entangled
+        shapes = (), (3, axes), (n,), (n, n), (), (5, series), (axes, draws)
+        return Report._make(np.full((count, *shape), np.nan) for shape in shapes)
+
     def _advance(self, *columns: Array) -> Rows | int:
         (y, timed), fields, arrays, lattice = columns, self._fields, self._arrays, self._lattice
-        count, n, axes = len(y), len(fields["states"]), len(arrays["grid.edges"]) - 1
-        counts, is_seen = self.steps + 1 + np.arange(count), ~np.isnan(y).all(axis=1)
-        due = is_seen & (counts >= fields["start"]) & bool(fields["check_every"])
-        due &= (counts - fields["start"]) % (fields["check_every"] or 1) == 0
-        limits, levels = Thresholds(*fields["limits"]), np.array(fields["levels"])
-        schedule = Schedule(limits, fields["most"], due, levels, fields["predicts"])
-        outlook = Outlook._make(
-            [
-                *(arrays[key] for key in Outlook._fields[:5]),
-                fields["is_discrete"],
-                bool(lattice.code.sizes[CELLS]),
-            ]
-        )
-        shapes = (
-            (),
-            (3, axes),
-            (n,),
-            (n, n),
-            (),
-            (5, y.shape[1]),
-            (axes, arrays["uniforms"].shape[1] * (min(fields["axes"]) < 0)),
-        )
-        report = Report._make(np.full((count, *shape), np.nan) for shape in shapes)
+        counts, is_seen = self.steps + 1 + np.arange(len(y)), ~np.isnan(y).all(axis=1)
+        schedule, report = self._schedule(counts, is_seen), self._new_report(*y.shape)
+        kinds = fields["is_discrete"], bool(lattice.code.sizes[CELLS])
+        outlook = Outlook._make([*(arrays[key] for key in Outlook._fields[:5]), *kinds])
         history = np.concatenate(
             [arrays["history"], timed[: max(fields["refresh"] - self.steps, 0)]]
         )
         row, why = take_rows(lattice.code, lattice.grid, timed, schedule, outlook, 0, False, report)
         while why == NEEDS_CHANGE:
             is_exact = counts[row] <= fields["refresh"]
-            lattice.settle(limits, fields["most"], history[: counts[row]] if is_exact else None)
+            lattice.settle(*schedule[:2], history[: counts[row]] if is_exact else None)
             row, why = take_rows(
                 lattice.code, lattice.grid, timed, schedule, outlook, row, True, report
             )
@@ -250,10 +243,8 @@ class GridFilter(GridPosterior):
 
     def _doubts(self) -> dict[str, str]:
         lattice, axes, found = self._lattice, self._fields["axes"], {}
-        posterior, advice = (
-            lattice.posterior(),
-            "Let the grid adapt, with more `points` or a `start`",
-        )
+        posterior = lattice.posterior()
+        advice = "Let the grid adapt, with more `points` or a `start`"
         for axis, masses in enumerate(np.split(posterior.masses, lattice.grid.edges[1:-1])):
             name = repr(self.names[axes.index(axis)]) if axis in axes else f"axis {axis}"
             if (edge := masses[0] + masses[-1]) > 0.02:
@@ -284,16 +275,13 @@ class GridFilter(GridPosterior):
                 warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     def _read(self, values: Any, inputs: Any, argument: str) -> tuple[Array, Array]:
-        fields, (width, own) = (
-            self._fields,
-            (self._arrays["own.y"].shape[1], self._arrays["own.inputs"]),
-        )
-        y = read_rows(values, argument, width, fields["columns"], argument == "ys")
+        fields, own, many = self._fields, self._arrays["own.inputs"], argument == "ys"
+        y = read_rows(values, argument, self._arrays["own.y"].shape[1], fields["columns"], many)
         if inputs is None and self.steps + len(y) <= len(own):
             inputs = own[self.steps : self.steps + len(y)]
         else:
             inputs = read_inputs(
-                inputs, own.shape[1], fields["input_columns"], values, len(y), argument == "ys"
+                inputs, own.shape[1], fields["input_columns"], values, len(y), many
             )
         return y, self._timed(y, inputs, argument)
 
