@@ -8,6 +8,9 @@ BIN := $(VENV)/bin
 TESTS ?=
 BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities grid liu_west birth_death
 
+# The tests run in two processes, whose small matrices gain nothing from more threads.
+test validate: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test lint validate bench bench-tracking notebooks
 
 demo: $(VENV)/.examples

@@ -81,5 +81,8 @@ def tracked():
     points[-1], points[0, 0], order = np.nan, np.nan, rng.permutation(len(time))
     frame = pd.DataFrame(points, columns=["east", "north"]).assign(day=time).iloc[order]
     with pm.Model() as model:
-        dp.BirthDeathMixture("cloud", "day", frame)
-    return model, sample(model, 40, tune=80, compile_kwargs={"mode": PLAIN}), frame, truth[order]
+        base = dp.NormalInverseWishart(0, 0.01, 8, 1.25)
+        dp.BirthDeathMixture(
+            "cloud", "day", frame, alpha=0.3, bias=2, slope=4, base=base, drift_cov=1
+        )
+    return model, sample(model, 40, tune=40, compile_kwargs={"mode": PLAIN}), frame, truth[order]

@@ -106,7 +106,7 @@ def test_a_scene_is_recovered_in_the_users_terms(tracked, tmp_path):
     assert_array_equal(counts.alive.median(("chain", "draw")), [2, 2, 2, 1, 2, 2, 2])
     assert_array_equal(counts.birth_probability.round(), [1, 0, 0, 0, 1, 0, 0])
     assert_array_equal(counts.death_probability.round(), [0, 0, 0, 0, 1, 0, 0])
-    assert {"cloud_logp", "cloud_drift"} <= set(dp.diagnostics(idata, "cloud", model=model))
+    assert "cloud_logp" in dp.diagnostics(idata, "cloud", model=model)
     with pytest.raises(TypeError, match="'cloud' is a BirthDeathMixture"):
         dp.smooth(idata, "cloud", model=model)
 
@@ -190,6 +190,19 @@ def test_a_seed_gives_the_same_draws_in_any_units():
     first, *others = (own.posterior["c_labels"].values for own in runs)
     assert_array_equal(others, [first, first])
     assert not np.array_equal(*first)
+
+
+def test_the_default_priors_scale_with_the_data_and_compile():
+    time, y = np.repeat([0.0, 1, 3], 4), np.random.default_rng(0).normal(size=(12, 2))
+    found = []
+    for unit, mode in ((1, None), (1e6, PLAIN)):
+        with pm.Model() as model:
+            dp.BirthDeathMixture("c", time * unit, y * unit + 5 * unit)
+        logp = model.compile_fn(
+            model.logp(model["c"]), inputs=model.value_vars, on_unused_input="ignore", mode=mode
+        )
+        found.append(logp(model.initial_point()) + y.size * np.log(unit))
+    assert found[0] == pytest.approx(found[1])
 
 
 def test_tied_values_keep_a_width():

@@ -30,7 +30,9 @@ def test_plain_sample_finds_the_jump_and_reports_statistics(fitted):
     assert np.isfinite(statistics["data_logp"]).all()
 
 
-@pytest.mark.parametrize("start_method", ["fork", "spawn", "forkserver"])
+@pytest.mark.parametrize(
+    "start_method", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.validate)]
+)
 def test_a_seed_gives_the_same_draws_in_worker_processes(fitted, start_method):
     model, idata = fitted
     again = sample(model, cores=2, mp_ctx=start_method, progressbar=True)
@@ -55,6 +57,7 @@ def test_options_reach_the_step_and_nuts(fitted):
     assert statistics["step_size"].mean() < plain["step_size"].mean()
 
 
+@pytest.mark.validate
 def test_unobserved_noise_returns_the_priors_of_every_hyperparameter():
     """NUTS, a discrete sampler and the step together; the data say nothing about the mixture."""
     with pm.Model() as model:
@@ -124,6 +127,7 @@ def test_import_warns_of_nothing():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.validate
 def test_racing_starts_find_the_mode_that_one_start_misses():
     """The filter is 1 or 30, and the right one lies beyond the reach of the usual jitter."""
     rng = np.random.default_rng(0)

@@ -65,7 +65,10 @@ def test_a_new_cluster_is_integrated_to_its_student_t(outlier):
     assert found.item() == pytest.approx(np.log(exact / 3.5), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["sparse Pitman-Yor state", "bivariate DP obs"])
+@pytest.mark.parametrize(
+    "name",
+    ["sparse Pitman-Yor state", pytest.param("bivariate DP obs", marks=pytest.mark.validate)],
+)
 def test_leave_one_out_matches_refits(name):
     tiny = TINY[name]
     y, model = DATA[:, : len(tiny.H)], build(tiny, DATA[:, : len(tiny.H)])
