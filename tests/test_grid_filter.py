@@ -320,6 +320,13 @@ def test_draws_serve_as_a_trace_of_the_models_own_data():
         dp.forecast(learner.to_idata(2), "y", 1, model=model)
 
 
+def test_a_rough_likelihood_does_not_carry_the_grid_away():
+    model = examples.growth(examples.growth_data(15)[1], "quadrature")
+    with warnings.catch_warnings(action="ignore", category=dp.AccuracyWarning):
+        medians = finished(model, predict=False)[0].quantiles(0.5).to_dataarray()
+    assert (np.abs(np.log(medians)) < 8).all()  # five sds of the prior
+
+
 def test_doubts_are_voiced():
     with pytest.warns(dp.AccuracyWarning, match="in one cell"):
         finished(examples.nile(), check_every=None)

@@ -13,6 +13,7 @@ from pymc_dpssm.online.particles import restored, stored
 from pymc_dpssm.specs.parameters import Array
 
 _MOST_ROUNDS = 24  # of changes after one observation
+_MOST_RISE = 3.0  # nats above the best likelihood so far
 
 
 class Lattice:
@@ -117,5 +118,8 @@ def _along(rows: Array, axis: int, old: Array, new: Array, blends: bool) -> Arra
         moved[1:, ..., added] = (1 - share) * lower[1:] + share * upper[1:]
         moved[1, ..., added[is_outside]] += 1
         lines = np.array(rows[0].reshape(-1, len(old)), order="C")
-        moved[0][..., added] = interpolate_logs(old, lines, new[added]).reshape(lower[0].shape)
+        logs = interpolate_logs(old, lines, new[added])
+        # Extrapolating a steep rise could invent a peak, which the grid would then chase for ever.
+        logs[:, is_outside] = logs[:, is_outside].clip(max=lines.max() + _MOST_RISE)
+        moved[0][..., added] = logs.reshape(lower[0].shape)
     return np.moveaxis(moved, -1, axis)
