@@ -10,7 +10,6 @@ import xarray as xr
 
 from pymc_dpssm._compat import trace_group
 from pymc_dpssm.distributions.layout import SEEN, TRACE_FORMAT, TRACE_FORMAT_STAT
-from pymc_dpssm.distributions.nonlinear_rv import nonlinear_spaces
 from pymc_dpssm.distributions.series import dim_labels
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value
 
@@ -26,20 +25,23 @@ def model_in_use(model: pm.Model | None) -> pm.Model:
     return model
 
 
+def find_named(model: pm.Model, known: dict[str, Any], name: Any) -> Any:
+    """The entry under a name, with or without the model's prefix, or None."""
+    candidates = (name, model.name_for(name)) if isinstance(name, str) else ()
+    return next((known[own] for own in candidates if own in known), None)
+
+
+def find_variable(model: pm.Model, variables: list[Tensor], name: Any) -> Tensor | None:
+    return find_named(model, {own.name: own for own in variables}, getattr(name, "name", name))
+
+
 def lookup(model: pm.Model, known: dict[str, Any], name: Any, argument: str, kind: str) -> Any:
-    if isinstance(name, str):
-        for candidate in (name, model.name_for(name)):
-            if candidate in known:
-                return known[candidate]
+    if (found := find_named(model, known, name)) is not None:
+        return found
     raise ValueError(
         f"`{argument}` must name a {kind} of the model, got {name!r}. It has: "
         f"{', '.join(map(repr, known)) or 'none'}."
     )
-
-
-def find_nonlinear(model: pm.Model, name: Any) -> Tensor | None:
-    names = (name, model.name_for(name)) if isinstance(name, str) else ()
-    return next((own for own in nonlinear_spaces(model) if own.name in names), None)
 
 
 class Draws:

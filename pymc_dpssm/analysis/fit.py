@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dpssm.analysis.draws import Draws, find_nonlinear, lookup, model_in_use
+from pymc_dpssm.analysis.draws import Draws, find_variable, lookup, model_in_use
 from pymc_dpssm.analysis.numbering import black_box_axes, renumbered
 from pymc_dpssm.distributions.binding import Binder, Bound, chain_of, state_spaces
 from pymc_dpssm.distributions.layout import Layout
@@ -43,12 +43,12 @@ class Fit(Draws):
         chains = {chain_of(space): space for space in spaces.values()}
         spaces |= {chain.name: space for chain, space in chains.items() if chain is not None}
         name = getattr(name, "name", name)
-        if find_nonlinear(model, name) is not None:
+        if find_variable(model, nonlinear_spaces(model), name) is not None:
             raise TypeError(
                 f"`name` must be a linear model, but {name!r} is a NonlinearStateSpace. Those have "
                 "smooth, sample_states, forecast, diagnostics, plot_states and plot_forecast."
             )
-        if any(own.name in (name, model.name_for(str(name))) for own in scenes(model)):
+        if find_variable(model, scenes(model), name) is not None:
             raise TypeError(
                 f"`name` must be a series, but {name!r} is a BirthDeathMixture. Those have "
                 "lineages, lineage_counts, mixture_density, forecast and diagnostics."

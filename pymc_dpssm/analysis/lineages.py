@@ -15,7 +15,7 @@ from scipy import stats
 from pymc_dpssm.analysis.scene_fit import SceneFit
 from pymc_dpssm.analysis.states import Pooled
 from pymc_dpssm.distributions.scene_binding import Scene
-from pymc_dpssm.distributions.scene_layout import SceneLayout
+from pymc_dpssm.distributions.scene_layout import SceneLayout, node_rows
 from pymc_dpssm.distributions.series import dim_labels
 from pymc_dpssm.kernels.smoothing import smooth_path
 from pymc_dpssm.specs.parameters import Array, tails
@@ -122,11 +122,8 @@ def lineages(
     means, covs, links, exists = Pooled(), Pooled(), Pooled(), Pooled()
     for scene, column in zip(scenes, columns, strict=True):
         summary, kalman, _ = layout.line_up(*scene)
-        (path, doubts), rows = (
-            smooth_path(kalman, summary.estimates),
-            np.zeros(scene.covs.shape[:2], int),
-        )
-        rows[summary.nodes[:, 1], summary.nodes[:, 2]] = np.arange(len(summary.nodes))
+        path, doubts = smooth_path(kalman, summary.estimates)
+        rows = node_rows(summary.nodes, scene.covs.shape[:2])
         matched = rows[t, _overlaps(node, column, layout.capacity).argmax(axis=1)]
         means.add(path.signal[matched], doubts[matched].diagonal(axis1=1, axis2=2)[:, :d])
         covs.add(summary.covs[matched])

@@ -9,11 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dpssm.analysis.draws import Draws, find_nonlinear, model_in_use
+from pymc_dpssm.analysis.draws import Draws, find_variable, model_in_use
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.distributions.binding import value_of
 from pymc_dpssm.distributions.evaluator import Evaluator
-from pymc_dpssm.distributions.nonlinear_rv import NonlinearLayout
+from pymc_dpssm.distributions.nonlinear_rv import NonlinearLayout, nonlinear_spaces
 from pymc_dpssm.kernels.nonlinear_series import (
     Filtered,
     filter_series,
@@ -156,6 +156,6 @@ class NonlinearFit(Draws):
 
 def open_fit(idata: Any, name: Any, model: pm.Model | None, thin: int = 1) -> Fit | NonlinearFit:
     model = model_in_use(model)
-    if (variable := find_nonlinear(model, getattr(name, "name", name))) is not None:
+    if (variable := find_variable(model, nonlinear_spaces(model), name)) is not None:
         return NonlinearFit(idata, variable, model, thin)
     return Fit.of_series(idata, name, model, thin)

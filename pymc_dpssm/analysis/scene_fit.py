@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dpssm.analysis.draws import Draws, lookup, model_in_use
+from pymc_dpssm.analysis.draws import Draws, find_variable, lookup, model_in_use
 from pymc_dpssm.distributions.mixtures import ClusterLimitWarning, limit_message
 from pymc_dpssm.distributions.scene_binding import Scene, SceneBinder, scenes
 from pymc_dpssm.distributions.scene_layout import SceneLayout
@@ -125,8 +125,9 @@ class SceneFit(Draws):
             np.empty((*self.shape, steps, points), bool),
         )
         labels = np.empty(is_new.shape, np.int64)
+        positions = layout.clock.positions(time)
         for position, scene in self.draws():
-            longer = self.extended(scene, layout.clock.positions(time), points, rng)
+            longer = self.extended(scene, positions, points, rng)
             observed[position] = layout.draw_points(*longer, rng, known).reshape(steps, points, -1)
             labels[position] = longer.labels[known:].reshape(steps, points)
             is_new[position] = labels[position] > scene.labels.max()
@@ -145,10 +146,6 @@ class SceneFit(Draws):
 
 
 def find_scene(idata: Any, name: Any, model: pm.Model | None, thin: int = 1) -> SceneFit | None:
-    model, name = model_in_use(model), getattr(name, "name", name)
-    names = (name, model.name_for(name)) if isinstance(name, str) else ()
-    return (
-        SceneFit.of(idata, name, model, thin)
-        if any(own.name in names for own in scenes(model))
-        else None
-    )
+    model = model_in_use(model)
+    variable = find_variable(model, scenes(model), name)
+    return None if variable is None else SceneFit(idata, variable, model, thin)

@@ -140,8 +140,13 @@ class SceneLayout:
         return covs
 
 
+def node_rows(nodes: Array, shape: tuple[int, ...]) -> Array:
+    """For each time and column, its row among the nodes."""
+    rows = np.zeros(shape, np.int64)
+    rows[nodes[:, 1], nodes[:, 2]] = np.arange(len(nodes))
+    return rows
+
+
 def node_of_points(nodes: Array, family: Family, clouds: Clouds) -> Array:
     """Each point's row among the nodes."""
-    rows = np.zeros(family.count.shape, np.int64)
-    rows[nodes[:, 1], nodes[:, 2]] = np.arange(len(nodes))
-    return rows[clouds.time_of, family.column]
+    return node_rows(nodes, family.count.shape)[clouds.time_of, family.column]

@@ -15,7 +15,7 @@ from pymc_dpssm.distributions.mixtures import (
     log_inverse_wishart,
     or_impossible,
 )
-from pymc_dpssm.distributions.scene_layout import SceneLayout
+from pymc_dpssm.distributions.scene_layout import SceneLayout, node_rows
 from pymc_dpssm.kernels.clouds import Summary
 from pymc_dpssm.kernels.scene import list_nodes
 from pymc_dpssm.kernels.sieve import Sieve, draw_family
@@ -34,8 +34,8 @@ def draw_lineages(
     family, was_full = draw_family(sieve, last, starts, rng)
     if was_full:
         warnings.warn(limit_message(name, len(last)), ClusterLimitWarning, stacklevel=2)
-    lineages, nodes = np.zeros(family.count.shape, np.int64), list_nodes(family)
-    lineages[nodes[:, 1], nodes[:, 2]] = nodes[:, 0]
+    nodes = list_nodes(family)
+    lineages = nodes[node_rows(nodes, family.count.shape), 0]
     return lineages[np.repeat(np.arange(1, len(starts)), np.diff(starts)), family.column]
 
 
