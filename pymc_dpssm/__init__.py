@@ -42,6 +42,7 @@ from pymc_dpssm.specs.black_box import JumpMarkovPrior, StickyDP
 from pymc_dpssm.specs.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, NormalInverseWishart
+from pymc_dpssm.specs.panel import Panel, per_member
 from pymc_dpssm.specs.periodic import Cycle, Seasonal
 from pymc_dpssm.specs.systems import LinearSystem
 from pymc_dpssm.steps.birth_death import BirthDeathStep
@@ -77,6 +78,7 @@ __all__ = [
     "MarkovChain",
     "NonlinearStateSpace",
     "NormalInverseWishart",
+    "Panel",
     "ParticleFilter",
     "Regression",
     "Seasonal",
@@ -98,6 +100,7 @@ __all__ = [
     "mixture_density",
     "noise_density",
     "one_step_ahead",
+    "per_member",
     "plot_bode",
     "plot_change_points",
     "plot_cluster_counts",

@@ -11,11 +11,14 @@ import pymc_dpssm as dp
 from pymc_dpssm.kernels import black_box
 from pymc_dpssm.kernels.black_box import Plant, Systems, draw_rows, draw_systems, system_prior
 from pymc_dpssm.kernels.black_box_moves import Walker
+from pymc_dpssm.kernels.chain import count_steps
+from pymc_dpssm.kernels.model import ALONE
 from pymc_dpssm.kernels.transition_prior import Sticky, update_weights
 from tests.conftest import PLAIN
 
 LIMIT = 4.5  # standard errors
 STEPS, NU = 6, 7.0
+RECORDS = np.array([0, 0, 1, 1, 2, 2], np.int32)
 U = np.random.default_rng(0).normal(size=(STEPS, 1))
 
 
@@ -24,9 +27,11 @@ def hyperparameters(n, p):
     return 0.2 * np.arange(d * w).reshape(d, w) / d / w, 0.4 * np.eye(w) + 0.1, 3 * np.eye(d) + 0.5
 
 
-def simulate(systems, regime, p, rng):
+def simulate(systems, regime, p, rng, member=ALONE):
     x, y = rng.normal(size=len(systems.covs[0]) - p), np.empty((STEPS, p))
     for t, k in enumerate(regime):
+        if t and len(member) and member[t] != member[t - 1]:
+            x = rng.normal(size=len(x))
         noise = np.linalg.cholesky(systems.covs[k]) @ rng.normal(size=len(x) + p)
         y[t], x = np.split(systems.gains[k] @ np.append(x, U[t]) + noise, [p])
     y[2, 0] = np.nan
@@ -68,7 +73,7 @@ MOVES = {
 }
 
 
-def drift_score(move, n, p, draws):
+def drift_score(move, n, p, draws, member=ALONE, assumed=None):
     """From exact draws of parameters and data, the largest mean change, in standard errors."""
     rng, (mean, columns, scale) = np.random.default_rng(0), hyperparameters(n, p)
     prior, regime = system_prior(mean, columns, scale, NU), np.array([0, 1, 1, 0, 0, 1])
@@ -78,7 +83,8 @@ def drift_score(move, n, p, draws):
         systems = Systems(
             mean + np.linalg.cholesky(covs) @ normals @ np.linalg.cholesky(columns).T, covs
         )
-        plant = Plant(simulate(systems, regime, p, rng), U, np.zeros(n), np.eye(n))
+        y = simulate(systems, regime, p, rng, member)
+        plant = Plant(y, U, np.zeros(n), np.eye(n), member if assumed is None else assumed)
         walker = Walker(plant, prior, systems, regime)
         accepted += MOVES[move](walker, plant, prior, regime, rng)
         changes.append(summaries(*walker.systems) - summaries(*systems))
@@ -95,6 +101,21 @@ def drift_score(move, n, p, draws):
 )
 def test_each_move_keeps_the_joint_law(move, n, p, draws):
     assert drift_score(move, n, p, draws) < LIMIT
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("move", ["gibbs", "gains"])
+def test_moves_keep_the_joint_law_of_several_records(move):
+    assert drift_score(move, 1, 1, 20_000, RECORDS) < LIMIT
+
+
+@pytest.mark.validate
+def test_treating_records_as_one_is_caught():
+    assert drift_score("gibbs", 1, 1, 20_000, RECORDS, assumed=ALONE) > LIMIT
+
+
+def test_no_step_is_counted_from_one_record_to_the_next():
+    assert count_steps(np.array([0, 1, 1, 0, 0, 1]), 2, RECORDS).tolist() == [[0, 2], [1, 0]]
 
 
 @pytest.mark.parametrize("move", ["basis", "scale", "trade"])
@@ -152,7 +173,7 @@ def test_sticky_weights_match_their_posterior_by_importance_sampling():
     exact = np.average(candidates, 0, candidates[:, 1] * rising.prod(axis=(1, 2)))
     draws = [np.full(3, 1 / 3)]
     for _ in range(10_000):
-        draws.append(update_weights(prior, draws[-1], path, rng))
+        draws.append(update_weights(prior, draws[-1], path, ALONE, rng))
     batches = np.reshape(draws[1:], (50, -1, 3)).mean(axis=1)
     assert np.abs(stats.ttest_1samp(batches, exact).statistic).max() < LIMIT
 

@@ -28,7 +28,11 @@ def build(tiny, y):
         noise = dp.DPMixture("e", tm.ALPHA, base, tiny.p_active, tiny.discount, tm.CAPACITY)
     state, obs = (noise, dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
     with pm.Model() as model:
-        system = dp.LinearSystem(tiny.A, tiny.H, state, initial_mean=0, initial_cov=1)
+        design = tiny.H
+        if tiny.panel:
+            y = dp.Panel(tiny.members(y))
+            design = design * dp.per_member(1 + np.arange(len(y.members)) % 2 / 2)
+        system = dp.LinearSystem(tiny.A, design, state, initial_mean=0, initial_cov=1)
         dp.StateSpace("y", system, obs, observed=y)
     return model
 
@@ -79,11 +83,15 @@ def test_prior_proposal_follows_the_enumerated_posterior(name, effort):
 
 
 @pytest.mark.pymc
-def test_pm_sample_follows_the_enumerated_posterior():
-    tiny, y = TINY["sparse Pitman-Yor state"], DATA[:, :1]
+@pytest.mark.parametrize(
+    "name", ["sparse Pitman-Yor state", pytest.param("panel DP state", marks=pytest.mark.validate)]
+)
+def test_pm_sample_follows_the_enumerated_posterior(name):
+    tiny, y = TINY[name], DATA[:, :1]
     with build(tiny, y):
         idata = pm.sample(4000, tune=50, chains=1, random_seed=1, dpm_cluster={"sweeps": 1})
-    assert enumeration_score(tiny, y, idata.posterior["e_labels"].values[0].tolist()) < LIMIT
+    labels = idata.posterior["e_labels"].values.reshape(4000, -1)[:, :4]
+    assert enumeration_score(tiny, y, labels.tolist()) < LIMIT
 
 
 class Joint:
@@ -150,7 +158,7 @@ def one_move_score(tiny, move, count):
 
 @effort
 @pytest.mark.parametrize("move", [*MOVES, "labels from prior"])
-@pytest.mark.parametrize("name", ["sparse Pitman-Yor state", "bivariate DP obs"])
+@pytest.mark.parametrize("name", ["sparse Pitman-Yor state", "bivariate DP obs", "panel DP state"])
 def test_each_move_keeps_the_joint_law(name, move, effort):
     assert one_move_score(TINY[name], move, 1500 * effort) < LIMIT
 
@@ -193,3 +201,13 @@ def test_a_label_sweep_that_ignores_later_data_is_caught(monkeypatch):
     blind = lambda model, y, keep: backward(model, y * np.nan, keep)  # noqa: E731
     monkeypatch.setattr(cluster_moves, "backward_filter", blind)
     assert chain_score(TINY["finite state"], 20_000) > LIMIT
+
+
+def test_a_sweep_that_lets_one_member_speak_for_another_is_caught(monkeypatch):
+    backward = cluster_moves.backward_filter
+
+    def joined(model, y, keep):
+        return backward(model._replace(member=model.member[:0], design=model.design[:1]), y, keep)
+
+    monkeypatch.setattr(cluster_moves, "backward_filter", joined)
+    assert chain_score(TINY["panel DP state"], 4000) > LIMIT

@@ -1,9 +1,13 @@
 """The blocked draw of a regime path is exact, and these tests notice when it is not."""
 
+from dataclasses import replace
+
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_dpssm as dp
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.trajectory import update_regimes
@@ -17,14 +21,17 @@ def bind(tiny, z=None):
 
 
 def distance(tiny, components, draws, conditional=True):
+    return distance_from(tiny.exact_posterior(), bind(tiny), components, draws, conditional)
+
+
+def distance_from(exact, bound, components, draws, conditional=True):
     """The total variation between the visited paths and the enumerated posterior."""
-    (model, y, _, _, chain), rng = bind(tiny), np.random.default_rng(0)
-    visited = np.empty((draws, tiny.steps), int)
+    (model, y, _, _, chain), rng = bound, np.random.default_rng(0)
+    visited = np.empty((draws, len(y)), int)
     for row in visited:
         update_regimes(model, y, chain, components, rng, conditional)
         row[:] = model.regime
-    cells = np.ravel_multi_index(visited.T, [len(tiny.P)] * tiny.steps)
-    exact = tiny.exact_posterior()
+    cells = np.ravel_multi_index(visited.T, [model.regimes] * len(y))
     return np.abs(np.bincount(cells, minlength=len(exact)) / draws - exact).sum() / 2
 
 
@@ -41,6 +48,24 @@ def test_paths_match_the_enumerated_posterior(name, components, draws):
 def test_forgetting_the_current_path_is_caught(name):
     print(found := distance(TINY[name], 2, 60_000, conditional=False))
     assert found > 0.03
+
+
+def test_a_panels_paths_are_independent_and_each_follows_its_own_chain():
+    first = replace(TINY["one state"], steps=4)
+    second = replace(first, steps=2, P=np.array([[0.1, 0.9], [0.8, 0.2]]), initial=[0.9, 0.1])
+    with pm.Model() as model:
+        panel = dp.Panel([first.y, second.y])
+        laws = (
+            dp.per_member([getattr(own, key) for own in (first, second)])
+            for key in ("P", "initial")
+        )
+        regime = dp.MarkovChain("z", *laws, steps=panel)
+        dp.SwitchingStateSpace("y", regime, *first.systems_and_noises(), first.u, panel)
+    bound = Binder(model, model["y"])(model.initial_point())
+    exact = np.outer(first.exact_posterior(), second.exact_posterior()).ravel()
+    assert distance_from(exact, bound, 2, 60_000) < 0.02
+    one_chain = bound.chain._replace(log_steps=bound.chain.log_steps[:3])
+    assert distance_from(exact, bound._replace(chain=one_chain), 2, 10_000) > 0.1
 
 
 def test_alternating_data_and_paths_keeps_the_prior():

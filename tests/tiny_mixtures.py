@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 ALPHA, KAPPA, NU, CAPACITY = 1.3, 0.5, 4.0, 8
 WEIGHTS, MEANS, VARIANCES = (
@@ -16,10 +16,14 @@ WEIGHTS, MEANS, VARIANCES = (
 
 @dataclass
 class Tiny:
-    """x_t = A x_{t-1} + v_t, y_t = H x_t + w_t, x_0 ~ N(0, I); the other noise is N(0, 0.3 I)."""
+    """x_t = A x_{t-1} + v_t, y_t = H x_t + w_t, x_0 ~ N(0, I); the other noise is N(0, 0.3 I).
+
+    In a `panel` a new member starts at every third time, and sees the state as 1.5 H x if odd.
+    """
 
     in_state: bool
     finite: bool = False
+    panel: bool = False
     p_active: float = 1.0
     discount: float = 0.0
     A: np.ndarray = field(default_factory=lambda: np.array([[0.8]]))
@@ -77,15 +81,24 @@ class Tiny:
         normals = rng.normal(size=(*shape, 1))
         return self.mu + (np.linalg.cholesky(covs / KAPPA) @ normals)[..., 0], covs
 
+    def members(self, y):
+        return np.split(y, range(3, len(y), 3)) if self.panel else [y]
+
     def maps(self, steps):
         """y = effect @ (the mixture noise, flattened) + N(0, rest)."""
+        lengths = map(len, self.members(np.arange(steps)))
+        each = [self.member_maps(own, 1 + s % 2 / 2) for s, own in enumerate(lengths)]
+        effect, rest = (linalg.block_diag(*own) for own in zip(*each, strict=True))
+        return effect.reshape(len(effect), steps, -1), rest
+
+    def member_maps(self, steps, gain):
         p, n = self.H.shape
-        seen = [self.H @ np.linalg.matrix_power(self.A, k) for k in range(steps + 1)]
+        seen = [gain * self.H @ np.linalg.matrix_power(self.A, k) for k in range(steps + 1)]
         lagged = [[seen[abs(t - s)] * (s <= t) for s in range(steps)] for t in range(steps)]
         of_v, of_w, of_start = np.block(lagged), np.eye(steps * p), np.vstack(seen[1:])
         effect, other = (of_v, of_w) if self.in_state else (of_w, of_v)
         assert of_v.shape[1] == steps * n
-        return effect.reshape(steps * p, steps, -1), 0.3 * other @ other.T + of_start @ of_start.T
+        return effect, 0.3 * other @ other.T + of_start @ of_start.T
 
     @staticmethod
     def law_of_y(maps, labels, means, covs):
@@ -134,6 +147,7 @@ TINY = {
             "DP": {},
             "sparse Pitman-Yor": {"p_active": 0.7, "discount": 0.3},
             "bivariate DP": {"p_active": 0.9, **_PAIR},
+            "panel DP": {"panel": True, "p_active": 0.8},
         }.items(),
         ["state", "obs"],
     )

@@ -12,6 +12,7 @@ from pymc_dpssm._compat import trace_group
 from pymc_dpssm.distributions.layout import SEEN, TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.series import dim_labels
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value
+from pymc_dpssm.specs.spans import Spans
 
 
 def model_in_use(model: pm.Model | None) -> pm.Model:
@@ -54,7 +55,8 @@ class Draws:
     def __init__(self, idata: Any, variable: Tensor, model: pm.Model, needs: Any) -> None:
         self.name: str = variable.name
         self.layout: Any = variable.owner.op.layout
-        self.dims: tuple[str, ...] = model.named_vars_to_dims[self.name]
+        self.spans: Spans | None = getattr(self.layout, "spans", None)
+        self.dims: tuple[str, ...] = model.named_vars_to_dims[self.name][bool(self.spans) :]
         self.model, self._variable = model, variable
         posterior = idata if isinstance(idata, xr.Dataset) else trace_group(idata, "posterior")
         if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
@@ -125,13 +127,26 @@ class Draws:
         self.values = {name: values[:, every] for name, values in self.values.items()}
         self.shape = self.shape[0], self.posterior.sizes["draw"]
 
+    def labels(self, name: str) -> Array:
+        """The draws of some labels or regimes, as (chain, draw, packed time)."""
+        return self.spans.packed(self.values[name], 2) if self.spans else self.values[name]
+
     @property
     def time(self) -> pd.Index:
-        index = dim_labels(self.model, self.dims[0], self.layout.index, self.steps)
+        steps = self.spans.shape[1] if self.spans else self.steps
+        index = dim_labels(self.model, self.dims[0], self.layout.index, steps)
         return index.rename("time")
 
-    def labelled(self, values: Array, *dims: str, time: pd.Index | None = None) -> xr.DataArray:
-        """An array under the given dims. `series` is dropped if the data are one vector."""
+    def labelled(
+        self, values: Array, *dims: str, time: pd.Index | None = None, spans: Spans | None = None
+    ) -> xr.DataArray:
+        """An array under the given dims. `series` is dropped if the data are one vector.
+
+        A panel's `time` is packed, by default as the data are, and gains the members' dimension.
+        """
+        if (spans := spans or self.spans) and "time" in dims and spans.dim not in dims:
+            axis = dims.index("time")
+            values, dims = spans.padded(values, axis), (*dims[:axis], spans.dim, *dims[axis:])
         if "series" in dims and self.layout.is_vector:
             values = values.squeeze(dims.index("series"))
             dims = tuple(dim for dim in dims if dim != "series")
@@ -146,5 +161,7 @@ class Draws:
                 self.model, self.dims[1], self.layout.columns, self.series
             ),
         }
+        if spans:
+            labels[spans.dim] = lambda: spans.members
         coords = {dim: xr.IndexVariable(dim, labels[dim]()) for dim in dims if dim in labels}
         return xr.DataArray(values, coords, dims)

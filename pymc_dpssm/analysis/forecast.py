@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,21 @@ from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.readout import Readout
 from pymc_dpssm.analysis.retiming import (
+    Retiming,
     among_used_regimes,
     read_future,
     require_chain,
     retimed,
+    retiming,
     with_new_labels,
 )
 from pymc_dpssm.analysis.scene_fit import find_scene
 from pymc_dpssm.distributions.markov_chain import check_regimes
 from pymc_dpssm.distributions.mixtures import label_dtype
 from pymc_dpssm.specs.data import axis_labels, check_aligned, time_first
+from pymc_dpssm.specs.panel import Panel, read_panel
 from pymc_dpssm.specs.parameters import Array, Parameter, whole_number
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.time_index import check_even, continued
 
 
@@ -51,37 +56,36 @@ def _times_known(time: pd.Index, origin: Any) -> int:
 
 def _draw_times(
     fit: Fit,
-    known: int,
+    times: Retiming,
     time: pd.Index,
+    spans: Spans | None,
     future: dict[str, Array],
     regime: Array | None,
     random_seed: Any,
 ) -> xr.Dataset:
-    """Draws at `time`, which follows `known` observations. After none, the start is its mean."""
+    """Draws at the new times. If none is known, the start is its mean."""
     layout, readout, rng = fit.layout, Readout(fit), np.random.default_rng(random_seed)
-    shape = *fit.shape, len(time)
+    shape = *fit.shape, int((new := times.is_new).sum())
     state = np.empty((*shape, len(layout.state_names)))
     signal, observed = np.empty((2, *shape, fit.series))
     regimes = np.empty(shape, label_dtype(layout.structure.regimes))
     for position, bound in fit.draws():
-        y = np.concatenate([bound.y[:known], np.full((len(time), fit.series), np.nan)])
-        bound = among_used_regimes(fit, bound)
-        model = retimed(layout, bound, known, len(time), future)
-        model = with_new_labels(layout, bound, model, known, rng, regime)
-        if not known:
+        later = retimed(layout, among_used_regimes(fit, bound), times, future)
+        model = with_new_labels(layout, later, new, rng, regime)
+        if new.all():
             model = model._replace(initial_cov=np.zeros_like(model.initial_cov))
-        path = readout.draw(bound, model, y, rng)
-        state[position], signal[position] = path.state[known:], path.signal[known:]
-        observed[position] = signal[position] + path.obs_noise[known:]
-        regimes[position] = model.regime[known:]
-    dims = "chain", "draw", "time"
+        path = readout.draw(bound, model, later.y, rng)
+        state[position], signal[position] = path.state[new], path.signal[new]
+        observed[position] = signal[position] + path.obs_noise[new]
+        regimes[position] = model.regime[new]
+    dims, labelled = ("chain", "draw", "time"), partial(fit.labelled, time=time, spans=spans)
     draws = {
-        "observed": fit.labelled(observed, *dims, "series", time=time),
-        "signal": fit.labelled(signal, *dims, "series", time=time),
-        "state": fit.labelled(state, *dims, "state_dim", time=time),
+        "observed": labelled(observed, *dims, "series"),
+        "signal": labelled(signal, *dims, "series"),
+        "state": labelled(state, *dims, "state_dim"),
     }
     if layout.structure.regimes > 1 or fit.binder.chain is not None:
-        draws["regime"] = fit.labelled(regimes, *dims, time=time)
+        draws["regime"] = labelled(regimes, *dims)
     return xr.Dataset(draws)
 
 
@@ -115,7 +119,8 @@ def forecast(
         (steps, k): the future inputs, or the future `X` of a `Regression`. If there are several,
         a mapping from "inputs" and the regressions' names. The default, for times within the
         data, is their values there. They never change the past. A `NonlinearStateSpace` takes a
-        mapping from the names of pm.Data that it indexes by t to their next `steps` rows.
+        mapping from the names of pm.Data that it indexes by t to their next `steps` rows. A
+        `Panel` gives each member its own.
     origin : time label or int, optional
         The last time whose observation is used; by default the end. An integer that is no label
         is a position. The parameters and the labels up to it remain those fitted to all the data,
@@ -134,6 +139,9 @@ def forecast(
         Over (chain, draw, time): `observed`, `signal` (without the observation noise), `state`
         (with `state_dim`), and `regime` where there is one. A `NonlinearStateSpace` has no
         `signal`. `time` continues the index, or counts positions if that has no step.
+
+        Each member of a panel goes on from its own end, or from `origin` if that is earlier. At the
+        other members' times it has NaN.
 
         A `BirthDeathMixture` goes on by its median gap. It has the number of clusters `alive`, and
         for each `point` its `observed` value, its `lineage`, and whether that `is_new`.
@@ -154,13 +162,21 @@ def forecast(
         raise ValueError(f"`points` was given as {points!r}, but only a BirthDeathMixture has any.")
     fit = open_fit(idata, name, model, thin)
     known = _times_known(fit.time, origin)
-    time, past_end = continued(fit.time, known + steps)[known:], known + steps > fit.steps
     if isinstance(fit, NonlinearFit):
+        time = continued(fit.time, known + steps)[known:]
         return fit.forecast(known, time, inputs, np.random.default_rng(random_seed))
-    if past_end:
+    first, lengths = (fit.spans.first, fit.spans.lengths) if fit.spans else ([0], [fit.steps])
+    seen = np.clip(known - np.array(first), 0, lengths)
+    if not seen.any():
+        raise ValueError(f"`origin` must not precede all the data, got {origin!r}.")
+    if past_end := bool((seen + steps > lengths).any()):
         require_chain(fit, "Extend it, pad `observed` with NaN, and forecast from `origin`.")
-    future = read_future(fit.layout, inputs, time, past_end)
-    return _draw_times(fit, known, time, future, None, random_seed)
+    places = np.unique((first + seen)[:, None] + np.arange(steps))
+    time = continued(fit.time, places[-1] + 1)
+    time = time[places] if fit.spans else time[known:]
+    spans = fit.spans and fit.spans.moved(np.searchsorted(places, first + seen), steps, len(time))
+    future = read_future(fit.layout, inputs, time, past_end, spans)
+    return _draw_times(fit, retiming(fit, seen, steps), time, spans, future, None, random_seed)
 
 
 def simulate(
@@ -201,12 +217,16 @@ def simulate(
     """
     fit = Fit.of_series(idata, name, model, thin)
     first = next(iter(inputs.values()), None) if isinstance(inputs, Mapping) else inputs
+    if isinstance(first, Panel):
+        steps, first = read_panel(first).steps if steps is None else steps, first.index
+        first = None if first is None else first.to_series()
     if steps is None and first is not None:
         steps = (Parameter(time_first(first), "inputs").shape or (1,))[0]
     steps, index = whole_number(steps, "steps"), axis_labels(first)[0]
     time = pd.RangeIndex(steps) if index is None or len(index) != steps else index
     check_even(time, "inputs")
-    future = read_future(fit.layout, inputs, time, True)
+    spans = fit.spans and fit.spans.moved(0, steps, steps)
+    future = read_future(fit.layout, inputs, time, True, spans)
     if regime is None:
         require_chain(fit, "Pass `regime`.")
     else:
@@ -215,4 +235,7 @@ def simulate(
             raise path.shape_error(f"one regime, or ({steps},)")
         check_aligned(axis_labels(regime)[0], time, "regime")
         check_regimes(regime := path.typical, fit.layout.structure.regimes, "regime")
-    return _draw_times(fit, 0, time.rename("time"), future, regime, random_seed)
+        regime = regime[spans.time] if spans and regime.ndim else regime
+    return _draw_times(
+        fit, retiming(fit, 0, steps), time.rename("time"), spans, future, regime, random_seed
+    )

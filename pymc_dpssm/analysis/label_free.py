@@ -13,6 +13,7 @@ from pymc_dpssm.analysis.nonlinear_fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.responses import poles_of
 from pymc_dpssm.analysis.scene_fit import SceneFit, find_scene
 from pymc_dpssm.distributions.kernel_rv import is_auxiliary
+from pymc_dpssm.kernels.chain import count_steps
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.mixture import Mixture
 
@@ -36,7 +37,7 @@ def _describe(mixture: Mixture) -> dict[str, Any]:
 def _basis_free(fit: Fit) -> dict[str, xr.DataArray]:
     """What a change of the state's basis leaves alone, for the regimes that every draw uses."""
     name, regimes = fit.name, range(fit.layout.structure.regimes)
-    paths = fit.values[f"{name}_regime"]
+    paths = fit.labels(f"{name}_regime")
     always = [k for k in regimes if (paths == k).any(axis=2).all()]
     kinds = ["P", "D", "R"] + ["A"] * (len(fit.layout.state_names) == 1)
     found = {
@@ -95,7 +96,9 @@ def diagnostics(
     rows = []
     for _, bound in fit.draws():
         rows.append({(fit.name, "logp"): log_likelihood(bound.model, bound.y)})
-        rows[-1][fit.name, "n_switches"] = int(np.count_nonzero(np.diff(bound.model.regime)))
+        if bound.model.regimes > 1:
+            steps = count_steps(bound.model.regime, bound.model.regimes, bound.model.member)
+            rows[-1][fit.name, "n_switches"] = int(steps.sum() - steps.trace())
         for site, mixture in zip(fit.layout.mixtures, bound.mixtures, strict=True):
             rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
     if fit.layout.black_box:
@@ -133,26 +136,32 @@ def coclustering(
     Returns
     -------
     DataArray
-        (time, other_time).
+        (time, other_time). A panel's members come before each, and count towards the 5,000.
 
     Examples
     --------
     >>> together = dp.coclustering(idata, "shocks", times=slice(20, 40), model=model)
     """
     fit, which = Fit.of_noise(idata, noise, model, thin)
+    spans, steps = fit.spans, len(fit.time)
     try:
-        chosen = np.atleast_1d(np.arange(fit.steps)[slice(None) if times is None else times])
+        chosen = np.atleast_1d(np.arange(steps)[slice(None) if times is None else times])
     except (IndexError, TypeError) as error:
-        raise ValueError(f"`times` must be positions below {fit.steps}, got {times!r}.") from error
-    if len(chosen) > _MOST_PAIRED:
-        raise ValueError(f"`times` must pick at most {_MOST_PAIRED} times, got {len(chosen)}.")
-    labels = fit.values[fit.layout.mixtures[which].variables[0]][..., chosen]
-    labels = np.where(active_draws(fit, which)[..., chosen], labels, -1).reshape(-1, len(chosen))
-    together = np.zeros((len(chosen), len(chosen)))
+        raise ValueError(f"`times` must be positions below {steps}, got {times!r}.") from error
+    # The packed time of each one that is paired, or -1 outside a member's span.
+    places = fit.layout.padded(np.arange(fit.steps))[..., chosen]
+    if places.size > _MOST_PAIRED:
+        raise ValueError(f"`times` must pick at most {_MOST_PAIRED} times, got {places.size}.")
+    labels = fit.labels(fit.layout.mixtures[which].variables[0])[..., places]
+    labels = np.where(active_draws(fit, which)[..., places], labels, -1).reshape(-1, places.size)
+    together = np.zeros((places.size, places.size))
     for slot in range(int(labels.max()) + 1):
-        members = labels == slot
-        members = members[members.any(axis=1)].astype(np.float32)
-        together += members.T @ members
-    time = fit.time[chosen]
-    result = fit.labelled(together / len(labels), "time", "other_time", time=time)
-    return result.assign_coords(other_time=time.rename("other_time")).rename("coclustering")
+        inside = labels == slot
+        inside = inside[inside.any(axis=1)].astype(np.float32)
+        together += inside.T @ inside
+    together[places.ravel() < 0] = together[:, places.ravel() < 0] = np.nan
+    axes = ({spans.dim: spans.members} if spans else {}) | {"time": fit.time[chosen]}
+    axes |= {f"other_{dim}": own for dim, own in axes.items()}
+    coords = {dim: xr.IndexVariable(dim, own) for dim, own in axes.items()}
+    values = (together / len(labels)).reshape(2 * places.shape)
+    return xr.DataArray(values, coords, tuple(axes), "coclustering")

@@ -28,7 +28,7 @@ def _is_on(mixture: Mixture) -> Array:
 def active_draws(fit: Fit, which: int) -> Array:
     """Whether a mixture's noise is on, as (chain, draw, time)."""
     site = fit.layout.mixtures[which]
-    labels = fit.values[site.variables[0]]
+    labels = fit.labels(site.variables[0])
     if site.regimes is not None:
         paths = [fit.at(draw).model.regime for draw in np.ndindex(fit.shape)]
         labels = np.where(np.isin(paths, site.regimes).reshape(labels.shape), labels, -1)
@@ -61,7 +61,7 @@ def jump_probability(
     Returns
     -------
     DataArray
-        (time,).
+        (time,), after the members of a panel.
 
     Examples
     --------

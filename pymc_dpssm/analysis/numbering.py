@@ -49,8 +49,11 @@ def renumbered(
 ) -> xr.Dataset:
     """A posterior with the path `regime` renumbered, and the given axes of others reordered."""
     paths = posterior[regime].transpose("chain", "draw", ...)
-    numbers = new_numbers(paths.values.reshape(-1, paths.shape[2]), m).reshape(*paths.shape[:2], m)
-    changed = {regime: paths.copy(data=np.take_along_axis(numbers, paths.values, 2))}
+    inside = paths.values[0, 0] >= 0  # a panel's paths are padded
+    packed, padded = paths.values[:, :, inside], paths.values.copy()
+    numbers = new_numbers(packed.reshape(-1, packed.shape[2]), m).reshape(*paths.shape[:2], m)
+    padded[:, :, inside] = np.take_along_axis(numbers, packed, 2)
+    changed = {regime: paths.copy(data=padded)}
     for name, own in axes.items():
         draws = posterior[name].transpose("chain", "draw", ...)
         values = draws.values

@@ -37,10 +37,11 @@ def _unfolded(model: KalmanModel) -> KalmanModel:
 
 
 def _design_over_time(model: KalmanModel) -> Array:
-    if model.regimes == 1:
+    if len(model.design) == 1:
         return model.design
-    by_time = model.design.reshape(-1, model.regimes, *model.design.shape[1:])
-    return by_time[np.arange(len(model.regime)) % len(by_time), model.regime]
+    steps, entries = model.obs_noise.labels.shape[1], len(model.design) // model.regimes
+    rows = model.member if 1 < entries < steps else np.arange(steps) % entries
+    return model.design[rows * model.regimes + (model.regime if model.regimes > 1 else 0)]
 
 
 def _seen(design: Array, states: Array) -> Array:

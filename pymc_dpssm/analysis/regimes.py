@@ -22,7 +22,7 @@ def _chain_name(fit: Fit) -> str:
 
 
 def regime_shares(fit: Fit) -> xr.DataArray:
-    paths, regimes = fit.values[_chain_name(fit)], range(fit.layout.structure.regimes)
+    paths, regimes = fit.labels(_chain_name(fit)), range(fit.layout.structure.regimes)
     shares = np.transpose([(paths == k).mean(axis=(0, 1)) for k in regimes])
     return fit.labelled(shares, "time", "regime").rename("regime_probability")
 
@@ -81,11 +81,14 @@ def _read_axes(fit: Fit, axes: Any) -> dict[str, tuple[int, ...]]:
 def _check_unchanged(before: Fit, after: Fit, axes: Any) -> None:
     """Renumbering must leave the likelihood and the path's prior as they were."""
     chain = _chain_name(before)
-    changed = np.argwhere((before.values[chain] != after.values[chain]).any(axis=2))
+    changed = np.argwhere((before.labels(chain) != after.labels(chain)).any(axis=2))
     for position in map(tuple, changed[:: max(len(changed) // 10, 1)]):
         terms = []
         for model, y, _, _, law in (before.at(position), after.at(position)):
-            steps = law.log_steps[model.regime[:-1], model.regime[1:]].sum()
+            laws = law.log_steps.reshape(-1, model.regimes + 1, model.regimes)
+            member = model.member if len(model.member) else np.zeros_like(model.regime)
+            steps = laws[member[1:] % len(laws), model.regime[:-1], model.regime[1:]]
+            steps = steps[np.diff(member) == 0].sum()
             terms.append([log_likelihood(model, y), steps])
         if not np.allclose(terms[0], terms[1], rtol=1e-7, atol=1e-6):
             raise ValueError(

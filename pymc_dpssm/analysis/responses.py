@@ -16,7 +16,10 @@ _DRAWS = "chain", "draw"
 
 
 class _Matrices(NamedTuple):
-    """Each (chain, draw, regime, rows, columns), as the kernels have them."""
+    """Each (chain, draw, regime, rows, columns), as the kernels have them.
+
+    If a panel's members have their own, the regimes of each follow in turn.
+    """
 
     transition: Array
     design: Array
@@ -24,19 +27,33 @@ class _Matrices(NamedTuple):
     feedthrough: Array
 
 
-def _matrices(fit: Fit, *needed: str) -> _Matrices:
+def _matrices(fit: Fit, *needed: str) -> list[Array]:
     if varying := [argument for argument in fit.layout.varying if argument in needed]:
         raise ValueError(f"`{varying[0]}` of {fit.name!r} must be constant, but varies in time.")
-    m, draws = fit.layout.structure.regimes, []
+    m, draws, spans = fit.layout.structure.regimes, [], fit.spans
     for position in np.ndindex(fit.shape):
-        given = fit.at(position).parameters
-        draws.append([np.array(getattr(given, field)[:m]) for field in _Matrices._fields])
+        parameters = fit.at(position).parameters
+        given = [getattr(parameters, field) for field in needed]
+        if spans and any(len(own) > m for own in given):
+            # Whatever multiplies the inputs is held per time.
+            rows = {1: 0 * spans.starts, fit.steps: spans.starts, spans.shape[0]: slice(None)}
+            given = [own.reshape(-1, m, *own.shape[1:])[rows[len(own) // m]] for own in given]
+            draws.append([np.concatenate(own) for own in given])
+        else:
+            draws.append([np.array(own[:m]) for own in given])
     stacked = (np.array(own) for own in zip(*draws, strict=True))
-    return _Matrices._make(own.reshape(*fit.shape, *own.shape[1:]) for own in stacked)
+    return [own.reshape(*fit.shape, *own.shape[1:]) for own in stacked]
+
+
+def _by_regime(fit: Fit, values: Array, *dims: str) -> xr.DataArray:
+    if fit.spans is None or values.shape[2] == fit.layout.structure.regimes:
+        return fit.labelled(values, *_DRAWS, "regime", *dims)
+    values = values.reshape(*fit.shape, fit.spans.shape[0], -1, *values.shape[3:])
+    return fit.labelled(values, *_DRAWS, fit.spans.dim, "regime", *dims)
 
 
 def _dynamics(fit: Fit) -> Array:
-    n, transition = len(fit.layout.state_names), _matrices(fit, "transition").transition
+    n, (transition,) = len(fit.layout.state_names), _matrices(fit, "transition")
     own = slice(-n, None) if fit.layout.black_box else slice(n)
     return transition[..., own, own]
 
@@ -44,7 +61,7 @@ def _dynamics(fit: Fit) -> Array:
 def poles_of(fit: Fit) -> xr.DataArray:
     values = np.linalg.eigvals(_dynamics(fit)).astype(complex)
     order = np.lexsort((-values.imag, -np.abs(values)))
-    return fit.labelled(np.take_along_axis(values, order, -1), *_DRAWS, "regime", "pole")
+    return _by_regime(fit, np.take_along_axis(values, order, -1), "pole")
 
 
 def poles(
@@ -69,7 +86,8 @@ def poles(
     Returns
     -------
     DataArray
-        (chain, draw, regime, pole), complex.
+        (chain, draw, regime, pole), complex. Where a panel's members have their own matrices, their
+        dimension precedes `regime`, here and in the responses.
 
     Examples
     --------
@@ -82,10 +100,10 @@ def _driven(fit: Fit) -> tuple[_Matrices, Any]:
     inputs = next((known for known in fit.layout.exogenous if known.name == INPUTS), None)
     if inputs is None:
         raise ValueError(f"`name` must be a series with `inputs`, but {fit.name!r} has none.")
-    if len(fit.first.model.design) > fit.layout.structure.regimes:
+    if "X" in fit.layout.varying or len(fit.layout.exogenous) > 1:
         raise ValueError(f"`design` of {fit.name!r} must be constant, but varies in time.")
     labels = range(inputs.width) if inputs.columns is None else inputs.columns.to_flat_index()
-    return _matrices(fit, *_Matrices._fields), list(labels)
+    return _Matrices._make(_matrices(fit, *_Matrices._fields)), list(labels)
 
 
 def _with_bands(
@@ -93,7 +111,7 @@ def _with_bands(
 ) -> xr.Dataset:
     result, (low, high) = {}, tails(prob)
     for key, values in draws.items():
-        own = fit.labelled(values, *_DRAWS, "regime", along, "series", "input")
+        own = _by_regime(fit, values, along, "series", "input")
         own = own.assign_coords({along: labels, "input": inputs})
         result[key] = own = own.squeeze("input", drop=True) if len(inputs) == 1 else own
         if not np.iscomplexobj(values):
@@ -216,7 +234,8 @@ def mean_square_stability(
     Returns
     -------
     Dataset
-        `probability`, a scalar, and `spectral_radius` (chain, draw).
+        `probability`, a scalar, and `spectral_radius` (chain, draw). Both are by member if a
+        panel's members have their own transition or `P`.
 
     Examples
     --------
@@ -227,14 +246,15 @@ def mean_square_stability(
         raise ValueError(
             f"The `regime` of {fit.name!r} must be a MarkovChain, but is a fixed path."
         )
-    dynamics, radii = _dynamics(fit), np.empty(fit.shape)
+    dynamics, m, radii = _dynamics(fit), fit.layout.structure.regimes, []
     for position in np.ndindex(fit.shape):
-        steps = np.exp(among_used_regimes(fit, fit.at(position)).chain.log_steps)
-        used = np.flatnonzero(steps.any(axis=0))
-        steps, own = steps[np.ix_(used, used)], dynamics[position][used]
-        moments = np.einsum("ij,jac,jbd->jabicd", steps, own, own).reshape(own.size, own.size)
-        radii[position] = np.abs(np.linalg.eigvals(moments)).max()
-    stable = radii < 1 - 1e-12  # a random walk's radius is one but for rounding
-    return xr.Dataset(
-        {"probability": stable.mean(), "spectral_radius": fit.labelled(radii, *_DRAWS)}
-    )
+        laws = np.exp(among_used_regimes(fit, fit.at(position)).chain.log_steps)
+        used = np.flatnonzero(laws.any(axis=0))
+        steps = laws.reshape(-1, m + 1, m)[:, used][:, :, used]
+        own = dynamics[position].reshape(-1, m, *dynamics.shape[-2:])[:, used]
+        moments = np.einsum("...ij,...jac,...jbd->...jabicd", steps, own, own)
+        radii.append(np.abs(np.linalg.eigvals(moments.reshape(-1, *[own[0].size] * 2))).max(axis=1))
+    dims = (*_DRAWS, fit.spans.dim) if fit.spans and len(radii[0]) > 1 else _DRAWS
+    radius = fit.labelled(np.reshape(radii, (*fit.shape, -1)[: len(dims)]), *dims)
+    stable = radius < 1 - 1e-12  # a random walk's radius is one but for rounding
+    return xr.Dataset({"probability": stable.mean(_DRAWS), "spectral_radius": radius})

@@ -1,7 +1,7 @@
 """A draw's model carried over to other times: the future, or a new record."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,67 @@ from scipy import special
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.distributions.binding import Bound
-from pymc_dpssm.distributions.layout import INPUTS, Layout
+from pymc_dpssm.distributions.layout import INPUTS, Exogenous, Layout
 from pymc_dpssm.distributions.options import with_room
 from pymc_dpssm.kernels.chain import draw_regimes
 from pymc_dpssm.kernels.cluster_moves import own_span
 from pymc_dpssm.kernels.mixture import Mixture
-from pymc_dpssm.kernels.model import KalmanModel, NoiseBank
+from pymc_dpssm.kernels.model import ALONE, KalmanModel, NoiseBank
 from pymc_dpssm.kernels.niw import draw_clusters
 from pymc_dpssm.kernels.urn import draw_labels
 from pymc_dpssm.specs.data import axis_labels, check_aligned, read_inputs
+from pymc_dpssm.specs.panel import Panel, values_at
 from pymc_dpssm.specs.parameters import Array
+from pymc_dpssm.specs.spans import Spans
 
 
-def read_future(layout: Layout, inputs: Any, time: pd.Index, past_end: bool) -> dict[str, Array]:
-    """The given future values (steps, width) of the inputs and of each regression's X."""
+class Retiming(NamedTuple):
+    """Each member's known times and then its new ones, packed."""
+
+    rows: Array  # the fitted time that each stands for, or the member's last
+    is_new: Array
+    member: Array
+    origin: Array  # the fitted member that each member is
+
+
+def retiming(fit: Fit, known: Any, steps: Any, origin: Array | None = None) -> Retiming:
+    """`known` and `steps` are one number, or one per member."""
+    spans = fit.spans
+    starts, lengths = (spans.starts, spans.lengths) if spans else np.array([[0], [fit.steps]])
+    origin = np.arange(len(starts)) if origin is None else origin
+    known = np.broadcast_to(known, origin.shape)
+    new = Spans("", pd.RangeIndex(len(origin)), np.zeros_like(origin), known + steps, 0)
+    rows = starts[origin][new.member] + np.minimum(new.time, lengths[origin][new.member] - 1)
+    return Retiming(rows, new.time >= known[new.member], new.member if spans else ALONE, origin)
+
+
+def _future_values(value: Any, needed: Exogenous, time: pd.Index, spans: Spans | None) -> Array:
+    columns = value.columns if isinstance(value, pd.DataFrame | Panel) else None
+    order: Any = slice(None)
+    if columns is not None and needed.columns is not None and not needed.columns.equals(columns):
+        if set(needed.columns) - set(columns):
+            raise ValueError(
+                f"`inputs` needs the columns {list(needed.columns)}, got {list(columns)}."
+            )
+        order = columns.get_indexer(needed.columns)
+    if isinstance(value, pd.DataFrame):
+        value, order = value.iloc[:, order], slice(None)
+    if spans is None:
+        check_aligned(axis_labels(value)[0], time, "inputs")
+        return read_inputs(value, len(time), needed.width).typical
+    if not isinstance(value, Panel):
+        if axis_labels(value)[0] is None:
+            value = read_inputs(value, int(spans.lengths.max()), needed.width).typical
+            return value[spans.time - spans.first[spans.member]]
+        value = Panel([value] * spans.shape[0], spans.dim)
+    values = values_at(value, spans, time, "inputs")[:, order]
+    return read_inputs(values, len(values), needed.width).typical
+
+
+def read_future(
+    layout: Layout, inputs: Any, time: pd.Index, past_end: bool, spans: Spans | None
+) -> dict[str, Array]:
+    """The given values of the inputs and of each regression's X, at the packed new times."""
     needed = {known.name: known for known in layout.exogenous}
     if past_end and layout.varying:
         raise ValueError(
@@ -40,16 +87,7 @@ def read_future(layout: Layout, inputs: Any, time: pd.Index, past_end: bool) -> 
             "`inputs` must hold the future values, as a mapping if there are several, with the "
             f"shapes {shapes}; got {[key or 'one array' for key in given] or None}."
         )
-    future = {}
-    for key, value in given.items():
-        columns, own = needed[key].columns, axis_labels(value)[1]
-        if isinstance(value, pd.DataFrame) and columns is not None and not columns.equals(own):
-            if set(columns) - set(value.columns):
-                raise ValueError(f"`inputs` needs the columns {list(columns)}, got {list(value)}.")
-            value = value[list(columns)]
-        check_aligned(axis_labels(value)[0], time, "inputs")
-        future[key] = read_inputs(value, len(time), needed[key].width).typical
-    return future
+    return {key: _future_values(own, needed[key], time, spans) for key, own in given.items()}
 
 
 def require_chain(fit: Fit, remedy: str) -> None:
@@ -69,66 +107,83 @@ def among_used_regimes(fit: Fit, bound: Bound) -> Bound:
     return bound._replace(chain=bound.chain._replace(log_steps=log_steps))
 
 
-def retimed(
-    layout: Layout, bound: Bound, known: int, steps: int, future: dict[str, Array]
-) -> KalmanModel:
-    """The model over the first `known` times and `steps` others, whose labels are yet to be set."""
-    rows, given = np.minimum(np.arange(known + steps), len(bound.y) - 1), bound.parameters
-    fields, regimes = {}, layout.structure.regimes
+def _of_members(array: Array, rows: int, origin: Array) -> Array:
+    """The rows of the given members, if the array has that many for each."""
+    if len(array) == rows:
+        return array
+    return array.reshape(-1, rows, *array.shape[1:])[origin].reshape(-1, *array.shape[1:])
+
+
+def retimed(layout: Layout, bound: Bound, times: Retiming, future: dict[str, Array]) -> Bound:
+    """The draw over other times. Their data are missing, and their labels yet to be set."""
+    (rows, is_new, member, origin), given = times, bound.parameters
+    fields, regimes, n = {}, layout.structure.regimes, layout.structure.states
     for key in given._fields[:5]:
         entries = getattr(given, key)
         by_time = entries.reshape(-1, regimes, *entries.shape[1:])
-        if len(by_time) > 1 or (key == "design" and set(future) - {INPUTS}):
-            by_time = by_time[np.minimum(rows, len(by_time) - 1)]
+        if len(by_time) == len(bound.y):
+            by_time = by_time[rows]
+        elif key == "design" and set(future) - {INPUTS}:
+            by_time = by_time[origin[member] if len(by_time) > 1 else np.zeros_like(rows)]
+        elif len(by_time) > 1:
+            by_time = by_time[origin]
         for name, start, stop in layout.components:
             if key == "design" and name in future:
-                by_time[known:, :, 0, start:stop] = future[name][:, None]
+                by_time[is_new, :, 0, start:stop] = future[name][:, None]
         fields[key] = by_time.reshape(-1, *entries.shape[1:])
     if len(given.inputs) > 1 or INPUTS in future:
         fields["inputs"] = given.inputs[rows]
-        fields["inputs"][known:] = future.get(INPUTS, fields["inputs"][known:])
-    fields["regime"] = given.regime[rows] if regimes > 1 else np.zeros(len(rows), np.int32)
-    labels = {"state_labels": given.state_labels[:, rows], "obs_labels": given.obs_labels[:, rows]}
-    return layout.model(given._replace(**fields, **labels))
+        fields["inputs"][is_new] = future.get(INPUTS, fields["inputs"][is_new])
+    given = given._replace(
+        **fields,
+        initial_mean=_of_members(given.initial_mean, n, origin),
+        initial_cov=_of_members(given.initial_cov, n, origin),
+        state_labels=given.state_labels[:, rows],
+        obs_labels=given.obs_labels[:, rows],
+        regime=given.regime[rows] if regimes > 1 else np.zeros(len(rows), np.int32),
+    )
+    log_steps = bound.chain.log_steps
+    return bound._replace(
+        model=layout.structure.model(given.kalman_arrays(regimes, member)),
+        y=np.where(is_new[:, None], np.nan, bound.y[rows]),
+        chain=bound.chain._replace(
+            log_steps=_of_members(log_steps, log_steps.shape[1] + 1, origin)
+        ),
+    )
 
 
 def _continue_urn(
-    bank: NoiseBank, mixture: Mixture, seated: Array, known: int, rng: np.random.Generator
+    bank: NoiseBank, mixture: Mixture, is_new: Array, rng: np.random.Generator
 ) -> None:
     labels, urn = bank.labels[mixture.source], mixture.urn
+    seated = mixture.labels if is_new.all() else labels[~is_new]
     if not len(urn.weights):
         urn = urn._replace(capacity=len(bank.means))
-    labels[known:] = draw_labels(urn, seated, len(labels) - known, rng)
+    labels[is_new] = draw_labels(urn, seated, int(is_new.sum()), rng)
     if not len(urn.weights):
-        new, span = np.setdiff1d(labels[known:], np.append(seated, -1)), own_span(mixture)
+        new, span = np.setdiff1d(labels[is_new], np.append(seated, -1)), own_span(mixture)
         bank.means[new, span], bank.covs[new, span, span] = draw_clusters(
             mixture.base, len(new), rng
         )
 
 
 def with_new_labels(
-    layout: Layout,
-    bound: Bound,
-    model: KalmanModel,
-    known: int,
-    rng: np.random.Generator,
-    regime: Array | None = None,
+    layout: Layout, bound: Bound, is_new: Array, rng: np.random.Generator, regime: Array | None
 ) -> KalmanModel:
-    """A `retimed` model with the later labels, and unless given the later regimes, drawn.
+    """The model of a `retimed` draw, with the new labels and, unless given, the new regimes drawn.
 
     Urns continue from the known times, or from the whole fit if none is known.
     """
-    steps = len(model.regime) - known
+    model, steps = bound.model, int(is_new.sum())
     state, obs = with_room(model.state_noise, steps), with_room(model.obs_noise, steps)
     for mixture in bound.mixtures:
-        seated = mixture.labels[: known or None]
-        _continue_urn(state if mixture.in_state else obs, mixture, seated, known, rng)
+        _continue_urn(state if mixture.in_state else obs, mixture, is_new, rng)
     path = model.regime.copy()
     if regime is not None:
-        path[known:] = regime
+        path[is_new] = regime
     elif bound.chain.log_steps.shape[1] > 1:
-        previous = int(path[known - 1]) if known else -1
-        path[known:] = draw_regimes(bound.chain.log_steps, previous, rng.random(steps))
+        path[is_new] = -1
+        draw_regimes(bound.chain.log_steps, path, model.member, rng.random(steps))
     for bank, sources in zip((state, obs), layout.switching, strict=True):
         bank.labels[list(sources)] += path - model.regime
     return model._replace(state_noise=state, obs_noise=obs, regime=path)

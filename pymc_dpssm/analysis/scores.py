@@ -10,16 +10,34 @@ from scipy import special
 
 from pymc_dpssm._compat import set_trace_group, trace_group
 from pymc_dpssm.analysis.fit import Fit
-from pymc_dpssm.analysis.retiming import read_future, require_chain, retimed
+from pymc_dpssm.analysis.retiming import Retiming, read_future, require_chain, retimed, retiming
 from pymc_dpssm.distributions.options import label_options
 from pymc_dpssm.kernels.information import backward_filter
 from pymc_dpssm.kernels.leave_one_out import leave_one_out
 from pymc_dpssm.kernels.mixture_filter import filter_mixture
 from pymc_dpssm.specs.data import read_observed
+from pymc_dpssm.specs.panel import Panel, read_panel
 from pymc_dpssm.specs.parameters import Array, whole_number
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.time_index import storable
 
 _ONE_STEP_DRAWS = 100
+
+
+def _pointwise(fit: Fit, densities: Array, seen: Array) -> xr.DataArray:
+    """ArviZ cannot skip a NaN, so the points of a panel that fill no table go in one row."""
+    time, spans = storable(fit.time), fit.spans
+    if spans is None:
+        return fit.labelled(densities, "chain", "draw", "time", time=time[seen])
+    members, times = storable(spans.members), np.unique(spans.time[seen])
+    if seen.sum() == len(members) * len(times):
+        table = densities.reshape(*fit.shape, len(members), len(times))
+        pointwise = fit.labelled(table, "chain", "draw", spans.dim, "time", time=time[times])
+        return pointwise.assign_coords({spans.dim: xr.IndexVariable(spans.dim, members)})
+    point = f"{fit.name}_point"
+    labels = {spans.dim: members[spans.member[seen]], "time": time[spans.time[seen]]}
+    coords = {dim: (point, own.to_numpy()) for dim, own in labels.items()}
+    return fit.labelled(densities, "chain", "draw", point).assign_coords(coords)
 
 
 def log_likelihood(
@@ -39,7 +57,9 @@ def log_likelihood(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of `pm.sample()`. It gains the variable `name` (chain, draw, time).
+        The result of `pm.sample()`. It gains the variable `name` (chain, draw, time). A panel's
+        has the members before `time`; if their times differ, both are coordinates along
+        `{name}_point` instead.
     name : str
         The name of a `StateSpace`, a `SwitchingStateSpace` or a `JumpMarkovSystem`.
     model : Model, optional
@@ -65,37 +85,53 @@ def log_likelihood(
         future = backward_filter(bound.model, bound.y, False).future
         densities[position] = leave_one_out(offered, bound.y, future, choices, bound.chain)
     seen = ~np.isnan(fit.first.y).all(axis=1)
-    pointwise = fit.labelled(
-        densities[..., seen], "chain", "draw", "time", time=storable(fit.time)[seen]
-    )
+    pointwise = _pointwise(fit, densities[..., seen], seen)
     group = (trace_group(idata, "log_likelihood") or xr.Dataset()).drop_vars(
         fit.name, errors="ignore"
     )
-    if not any("time" in other.dims for other in group.values()):
-        group = group.drop_vars("time", errors="ignore")
-    elif not group.indexes["time"].equals(pointwise.indexes["time"]):
-        pointwise = pointwise.rename(time=f"{fit.name}_time")
+    in_use = {name for other in group.values() for name in other.coords}
+    group = group.drop_vars(set(group.coords) - in_use)
+    for own in set(pointwise.coords) & in_use - {"chain", "draw"}:
+        if not group[own].variable.equals(pointwise[own].variable):
+            pointwise = pointwise.rename({own: f"{fit.name}_{own}"})
     set_trace_group(idata, "log_likelihood", group.assign({fit.name: pointwise}))
     return idata
 
 
-def _record(fit: Fit, observed: Any, inputs: Any) -> tuple[Array, pd.Index, dict[str, Array]]:
-    """The data to score, with their times and their inputs."""
-    if observed is None:
-        if inputs is not None:
-            raise ValueError("`inputs` was given without the `observed` record that it drives.")
-        return fit.first.y, fit.time, {}
-    data = read_observed(observed)
+def _fitted_members(fit: Fit, members: pd.Index) -> Array:
+    """The fitted member that each is. A new one will do if nothing differs by member."""
+    assert fit.spans
+    origin = fit.spans.members.get_indexer(members)
+    laws = fit.first.chain.log_steps
+    if (origin < 0).any() and (fit.layout.differs_by_member or len(laws) > laws.shape[1] + 1):
+        raise ValueError(
+            f"`observed` has the new member {members[origin < 0].tolist()[0]!r}, but the fit has "
+            "parameters or a default initial state per member. Pass a Panel of fitted members."
+        )
+    return np.maximum(origin, 0)
+
+
+def _record(fit: Fit, observed: Any) -> tuple[Array, pd.Index, Spans | None, Retiming]:
+    """A held-out record, with its times."""
+    if isinstance(observed, Panel) != bool(fit.spans):
+        raise TypeError(
+            f"`observed` must be {'a Panel' if fit.spans else 'one series'}, as the fitted data "
+            f"are, got {type(observed).__name__}."
+        )
+    data = read_panel(observed) if fit.spans else read_observed(observed)
     if data.values.shape[1] != fit.series:
         raise ValueError(
             f"`observed` has {data.values.shape[1]} series, but the fit has {fit.series}."
         )
-    y, columns = data.values, fit.layout.columns
+    y, columns, spans = data.values, fit.layout.columns, data.spans
     if columns is not None and data.columns is not None and set(columns) == set(data.columns):
-        y = np.array(y[:, data.columns.get_indexer(columns)], order="C")
+        y = y[:, data.columns.get_indexer(columns)]
     require_chain(fit, "Fit both records as one series.")
-    time = pd.RangeIndex(len(y)) if data.index is None else data.index.to_flat_index()
-    return y, time.rename("time"), read_future(fit.layout, inputs, time, True)
+    time = pd.RangeIndex(data.steps) if data.index is None else data.index.to_flat_index()
+    lengths, origin = (
+        (spans.lengths, _fitted_members(fit, spans.members)) if spans else (len(y), None)
+    )
+    return np.array(y, order="C"), time.rename("time"), spans, retiming(fit, 0, lengths, origin)
 
 
 def one_step_ahead(
@@ -120,9 +156,10 @@ def one_step_ahead(
     ----------
     idata, name, model
         As in `log_likelihood`.
-    observed, inputs : array_like, optional
+    observed, inputs : array_like or Panel, optional
         A held-out record to score in place of the fitted one, with its inputs as in `forecast`.
-        It starts from the initial state's prior.
+        It starts from the initial state's prior. A panel's may have new members, if nothing in the
+        model differs by member.
     thin : int, optional
         Use every `thin`-th draw. The default leaves about 100.
     components : int, default 64
@@ -148,12 +185,17 @@ def one_step_ahead(
     fit = Fit.of_series(idata, name, model, 1 if thin is None else thin)
     if thin is None:
         fit.keep_about(_ONE_STEP_DRAWS)
-    y, time, future = _record(fit, observed, inputs)
+    y, time, spans = fit.y, fit.time, fit.spans
+    if observed is not None:
+        y, time, spans, times = _record(fit, observed)
+        future = read_future(fit.layout, inputs, time, True, spans)
+    elif inputs is not None:
+        raise ValueError("`inputs` was given without the `observed` record that it drives.")
     rng, count = np.random.default_rng(random_seed), np.prod(fit.shape)
     score, moments = np.full(len(y), -np.inf), np.zeros((3, *y.shape))
     for _, bound in fit.draws():
         if observed is not None:
-            bound = bound._replace(model=retimed(fit.layout, bound, 0, len(y), future))
+            bound = retimed(fit.layout, bound, times, future)._replace(y=bound.y)
         offered, choices = label_options(bound, False, rng)
         uniforms = rng.random(len(y))
         predictions = filter_mixture(offered, y, choices, bound.chain, components, uniforms)
@@ -169,6 +211,9 @@ def one_step_ahead(
     }
     score[np.isnan(y).all(axis=1)] = np.nan
     return xr.Dataset(
-        {"log_score": fit.labelled(score, "time", time=time)}
-        | {key: fit.labelled(own, "time", "series", time=time) for key, own in by_series.items()}
+        {"log_score": fit.labelled(score, "time", time=time, spans=spans)}
+        | {
+            key: fit.labelled(own, "time", "series", time=time, spans=spans)
+            for key, own in by_series.items()
+        }
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_dpssm.distributions.layout import INPUTS, Component, MixtureSite, Parameters
+from pymc_dpssm.distributions.packing import in_turn, packed_entries, packed_source
 from pymc_dpssm.distributions.sources import (
     Register,
     Source,
@@ -23,7 +24,9 @@ from pymc_dpssm.ops.stationary import stationary_moments
 from pymc_dpssm.specs import defaults
 from pymc_dpssm.specs.identifiability import confounded_means
 from pymc_dpssm.specs.noises import Gaussian, GaussianMixture, Noise
+from pymc_dpssm.specs.panel import per_member
 from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.systems import LinearSystem, Matrix
 
 _RESERVED = ("state", "state_noise", "obs_noise", "signal", INPUTS)
@@ -84,13 +87,11 @@ def _initial_state(
     if part.stationary:
         mean, cov = _stationary_state(part, sources)
     else:
-        mean = pt.constant(default[0], dtype="float64")
-        given = (
-            part.initial_cov.tensor
-            if part.initial_cov
-            else pt.constant(default[1], dtype="float64")
+        mean, variances = (
+            per_member(own) if own.ndim > 1 else pt.constant(own, dtype="float64")
+            for own in default
         )
-        cov = as_cov(given, part.size)
+        cov = as_cov(part.initial_cov.tensor if part.initial_cov else variances, part.size)
     return (as_vector(part.initial_mean.tensor, part.size) if part.initial_mean else mean), cov
 
 
@@ -141,9 +142,11 @@ def build_pieces(
     """
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
     n, k = rows[-1], max(width, 1)
-    starts = defaults.initial_state(parts, y, scales)
+    if time.spans and y is not None:
+        y = time.spans.padded(y)
+    starts = defaults.initial_state(parts, y, scales, time.spans.members if time.spans else None)
     if scales is None:
-        scales = np.ones(p) if y is None else defaults.step_scales(y)
+        scales = np.ones(p) if y is None else defaults.shared_step_scales(y)
 
     state: list[Source] = []
     selections, initial = [], []
@@ -178,19 +181,30 @@ def build_pieces(
 
 
 def assemble(
-    pieces: Pieces, inputs: Tensor | None, regime: Tensor | None = None, regimes: int = 1
+    pieces: Pieces,
+    inputs: Tensor | None,
+    regime: Tensor | None = None,
+    regimes: int = 1,
+    spans: Spans | None = None,
 ) -> tuple[Parameters, Structure, list[MixtureSite]]:
+    """A panel's `inputs` and `regime` are packed already."""
     state, obs = pieces.state, pieces.obs
     if regime is None:
         state, obs = merge_gaussians(state), merge_gaussians(obs)
+    matrices, start = [block.tensor for block in pieces[:5]], list(pieces[5:7])
+    if spans is not None:
+        state, obs = (
+            [packed_source(s, spans, regimes, regime) for s in own] for own in (state, obs)
+        )
+        matrices = [packed_entries(own, spans, regimes, i > 2) for i, own in enumerate(matrices)]
+        start = [in_turn(own, spans) for own in start]
     state_edges, obs_edges = (edges_of([source.size for source in own]) for own in (state, obs))
     state_bank, obs_bank = join_sources(state), join_sources(obs)
     parameters = Parameters._make(
         (
-            *(block.tensor for block in pieces[:5]),
+            *matrices,
             pt.zeros((1, 1), dtype="float64") if inputs is None else inputs,
-            pieces.initial_mean,
-            pieces.initial_cov,
+            *start,
             *state_bank[:2],
             *obs_bank[:2],
             state_bank[2],

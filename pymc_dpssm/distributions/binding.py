@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_dpssm.distributions.evaluator import Evaluator
 from pymc_dpssm.distributions.layout import Layout, MixtureSite, Parameters
@@ -27,6 +28,10 @@ def state_spaces(model: pm.Model) -> list[Tensor]:
 def chain_of(variable: Tensor) -> Tensor | None:
     """The `MarkovChain` that switches a state-space variable, if one does."""
     regime = parameters_of(variable).regime
+    if variable.owner.op.layout.spans and isinstance(
+        regime.owner and regime.owner.op, AdvancedSubtensor
+    ):
+        regime = regime.owner.inputs[0]  # as it was before it was packed
     return regime if regime.owner and isinstance(regime.owner.op, MarkovChainRV) else None
 
 
@@ -80,8 +85,8 @@ class Binder:
     def __call__(self, point: Mapping[str, Any]) -> Bound:
         values = self._evaluate(point)
         end = len(Parameters._fields) + 1
-        y, parameters = np.array(values[0], np.float64, order="C"), Parameters._make(values[1:end])
-        y = y.reshape(len(y), -1)
+        y = np.array(self.layout.packed(values[0]), np.float64, order="C")
+        parameters = Parameters._make(values[1:end])
         model = self.layout.model(parameters)
         if not check_model(model, y):
             raise ValueError("A label or a regime is outside the range that the model has.")

@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 from pymc_dpssm.distributions.assembly import name_components
 from pymc_dpssm.distributions.layout import INPUTS, Exogenous, Layout, MixtureSite
+from pymc_dpssm.distributions.packing import by_time
 from pymc_dpssm.distributions.series import Series
 from pymc_dpssm.ops.kalman import Structure
 from pymc_dpssm.specs.components import Regression
 from pymc_dpssm.specs.data import Observed, axis_labels, check_aligned, read_inputs
+from pymc_dpssm.specs.members import placeholders
 from pymc_dpssm.specs.noises import DPMixture, Mixture, NoiseLike, sized_sources
-from pymc_dpssm.specs.parameters import Like
-from pymc_dpssm.specs.systems import LinearSystem, System
+from pymc_dpssm.specs.panel import Panel, check_members, per_member, read_panel, values_at
+from pymc_dpssm.specs.parameters import Like, Tensor
+from pymc_dpssm.specs.spans import Spans
+from pymc_dpssm.specs.systems import LinearSystem, System, parameters_in
 
 
 def check_system(system: Any, argument: str) -> None:
@@ -29,6 +35,23 @@ def input_width(parts: Sequence[LinearSystem], inputs: Like) -> int:
     if not matrices and inputs is not None:
         raise ValueError("`inputs` was given, but the system has no `control` or `feedthrough`.")
     return matrices[0].columns if matrices else 0
+
+
+def timed_inputs(
+    inputs: Any, steps: int, width: int, index: pd.Index | None, spans: Spans | None
+) -> tuple[Tensor, pd.Index | None]:
+    """The inputs, with one row per time that the kernels see, and their columns."""
+    if isinstance(inputs, Panel) and read_panel(inputs).tensor is not None:
+        inputs = per_member(inputs)  # which follows pm.set_data
+    if isinstance(inputs, Panel):
+        if spans is None:
+            raise ValueError("`inputs` is a Panel, but `observed` is one series.")
+        values = values_at(inputs, spans, index, "inputs")
+        return read_inputs(values, len(values), width).tensor, inputs.columns
+    given, (own, columns) = read_inputs(inputs, steps, width), axis_labels(inputs)
+    check_aligned(own, index, "inputs")
+    check_members(given, spans)
+    return by_time(given.tensor, spans, 1, True) if spans else given.tensor, columns
 
 
 def mixture_names(mixtures: Sequence[Mixture]) -> list[str]:
@@ -51,7 +74,10 @@ def _distinct(groups: Sequence[tuple[str, list[str]]]) -> tuple[str, ...]:
 
 
 class Description:
-    """`width` is the number of inputs, if other regimes have a say in it."""
+    """`width` is the number of inputs, if other regimes have a say in it.
+
+    `series` is needed for a panel.
+    """
 
     def __init__(
         self,
@@ -61,6 +87,7 @@ class Description:
         data: Observed | None,
         steps: int,
         width: int | None = None,
+        series: Series | None = None,
     ) -> None:
         check_system(system, "system")
         self.parts, self.y = system.parts, None if data is None else data.values
@@ -83,16 +110,31 @@ class Description:
                     f"{parameter.shape[0]} times, but the series has {steps}."
                 )
         self.width = input_width(self.parts, inputs) if width is None else width
-        self.inputs = read_inputs(inputs, steps, self.width).tensor if self.width else None
-        index, (input_index, input_columns) = data.index if data else None, axis_labels(inputs)
-        check_aligned(input_index, index, "inputs")
-        self.exogenous = [Exogenous(INPUTS, self.width, input_columns)] if self.width else []
+        index, spans = data.index if data else None, series.spans if series else None
+        self.inputs, self.exogenous = None, []
+        if self.width:
+            self.inputs, columns = timed_inputs(inputs, steps, self.width, index, spans)
+            self.exogenous.append(Exogenous(INPUTS, self.width, columns))
         for part, component in zip(self.parts, self.components, strict=True):
             if isinstance(part, Regression):
                 check_aligned(part.index, index, "X")
+                if part.panel and spans:
+                    values_at(part.panel, spans, index, "X", in_order=False)
                 self.exogenous.append(Exogenous(component.name, part.size, part.columns))
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise
         self.mixtures = [noise for noise, _ in sources if isinstance(noise, Mixture)]
+        parameters = list(parameters_in([system, self.obs_noise]))
+        for parameter in parameters:
+            check_members(parameter, spans)
+        self.has_default_start = not all(q.initial_cov or q.stationary for q in self.parts)
+        marked = [own for own in parameters if own.argument != "X" and placeholders(own.tensor)]
+        self.differs_by_member = bool(marked or (self.has_default_start and data))
+        for noise in self.mixtures:
+            if marked := [own for own in parameters_in(noise) if placeholders(own.tensor)]:
+                raise ValueError(
+                    f"`{marked[0].argument}` of {noise.name!r} uses dp.per_member, but all members "
+                    "share a mixture. Scale it by member through `selection`, or use dp.fit_many."
+                )
         named = [(q, own.name) for q, own in zip(self.parts, self.components, strict=True)]
         self.state_names = _distinct([(name, part.state_names(name)) for part, name in named])
         noises = _distinct([(name, part.noise_names(name)) for part, name in named])
@@ -113,5 +155,7 @@ class Description:
             self.noise_names,
             series.index if series else None,
             series.columns if series else None,
-            has_default_start=not all(part.initial_cov or part.stationary for part in self.parts),
+            has_default_start=self.has_default_start,
+            differs_by_member=self.differs_by_member,
+            spans=series.spans if series else None,
         )

@@ -15,6 +15,7 @@ from pymc_dpssm.distributions.black_box_rvs import (
     NoiseLevelRV,
     WeightsRV,
 )
+from pymc_dpssm.distributions.description import timed_inputs
 from pymc_dpssm.distributions.layout import INPUTS, Component, Exogenous, Layout, Parameters
 from pymc_dpssm.distributions.markov_chain import MarkovChainRV
 from pymc_dpssm.distributions.mixtures import slot_counts
@@ -24,8 +25,11 @@ from pymc_dpssm.distributions.state_space_rv import JumpMarkovRV
 from pymc_dpssm.kernels.transition_prior import Sticky, sticky_concentration
 from pymc_dpssm.ops.kalman import Structure
 from pymc_dpssm.specs.black_box import FIRST_NOISE_LEVEL, JumpMarkovPrior, PriorTensors, StickyDP
-from pymc_dpssm.specs.data import axis_labels, check_aligned, read_inputs, time_first
-from pymc_dpssm.specs.parameters import Like, Parameter, Tensor, whole_number
+from pymc_dpssm.specs.data import time_first
+from pymc_dpssm.specs.members import placeholders
+from pymc_dpssm.specs.panel import Panel, read_panel
+from pymc_dpssm.specs.parameters import Like, Parameter, Tensor, typical_value, whole_number
+from pymc_dpssm.specs.spans import member_of
 
 _VARIABLES = (*"ABCDQRSP", "Gamma", "Pi", "regime", "weights", "n_regimes", "noise_level", "logp")
 _DIMS = (
@@ -54,8 +58,9 @@ class _Variables:
             initial = self.add("weights", op.variable(np.full(m, prior.alpha / m)), "system")
             concentration = sticky_concentration(sticky, initial, m)
         steps = self.add("P", DirichletRV.of(m, m).variable(concentration), "system", "next_system")
-        regime = self.add(
-            "regime", MarkovChainRV.of(m).variable(time.length, steps, initial), "time"
+        chain = MarkovChainRV.of(m, spans=time.spans)
+        regime = chain.packed(
+            self.add("regime", chain.variable(time.length, steps, initial), "time")
         )
         if isinstance(prior, StickyDP):
             self.add("n_regimes", (slot_counts(regime, m) > 0).sum(), random=False)
@@ -135,10 +140,10 @@ class JumpMarkovSystem:
         Their number m, or a prior for it. None is `StickyDP()`.
     order : int
         The number of states, n.
-    inputs : tensor_like, optional
+    inputs : tensor_like or Panel, optional
         (T, k), or (T,) for one input. There is no intercept; a column of ones gives one.
-    observed : array_like, pandas, xarray or pm.Data, optional
-        (T,) or (T, p). NaN is a missing value.
+    observed : array_like, pandas, xarray, pm.Data or Panel, optional
+        (T,) or (T, p). NaN is a missing value. A panel holds several records of the one plant.
     prior : JumpMarkovPrior, optional
         The default is weak and scaled to the data.
     steps, dims
@@ -167,7 +172,7 @@ class JumpMarkovSystem:
         inputs: Like = None,
         observed: Any = None,
         prior: JumpMarkovPrior | None = None,
-        steps: int | None = None,
+        steps: int | Panel | None = None,
         dims: str | Sequence[str] | None = None,
         outputs: int | None = None,
     ) -> Tensor:
@@ -176,10 +181,12 @@ class JumpMarkovSystem:
         sticky = StickyDP() if regimes is None else regimes
         m = sticky.max_regimes if isinstance(sticky, StickyDP) else whole_number(regimes, "regimes")
         n, k, implied = whole_number(order, "order"), 0, {}
-        if inputs is not None:
+        if isinstance(inputs, Panel):
+            k = read_panel(inputs).values.shape[1]
+        elif inputs is not None:
             shape = Parameter(time_first(inputs), "inputs").shape or (1,)
             k, implied = (*shape, 1)[1], {"`inputs`": shape[0]}
-        series = Series(name, observed, steps, dims, implied)
+        series = Series(name, observed, steps, dims, implied, takes_panel=True)
         y = None if series.data is None else series.data.values
         p = (
             (1 if y is None else y.shape[1])
@@ -188,12 +195,16 @@ class JumpMarkovSystem:
         )
         if y is not None and y.shape[1] != p:
             raise ValueError(f"`outputs` is {p}, but `observed` has {y.shape[1]} series.")
-        given = None if inputs is None else read_inputs(inputs, series.steps, k)
-        index, columns = axis_labels(inputs)
-        check_aligned(index, series.data.index if series.data else None, "inputs")
-        typical = given.typical if given else np.zeros((series.steps, 0))
+        given = columns = None
+        if inputs is not None:
+            index = series.data.index if series.data else None
+            given, columns = timed_inputs(inputs, series.steps, k, index, series.spans)
+        rows = len(series.spans.time) if series.spans else series.steps
+        typical = np.zeros((rows, 0)) if given is None else typical_value(given)
         prior = prior or JumpMarkovPrior()
-        tensors = prior.tensors(m, n, p, typical, y)
+        tensors = prior.tensors(m, n, p, typical, y, member_of(series.spans))
+        if placeholders(*tensors):
+            raise ValueError("`prior` uses dp.per_member, but all records are of one plant.")
         series.check(p, [f"{name}_{kind}" for kind in (*_VARIABLES, *_DIMS)])
 
         time, variables = series.open(), _Variables(series)
@@ -218,8 +229,9 @@ class JumpMarkovSystem:
             series.columns,
             switching=((0,), ()),
             black_box=True,
+            spans=series.spans,
         )
-        parameters = _parameters(gains, covs, regime, given and given.tensor, tensors, p)
+        parameters = _parameters(gains, covs, regime, given, tensors, p)
         variable = series.close(JumpMarkovRV.of(layout).variable(*parameters))
         if y is not None:
             data = series.model.rvs_to_values[variable]

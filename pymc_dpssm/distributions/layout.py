@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pymc_dpssm.kernels.model import KalmanModel
+from pymc_dpssm.kernels.model import ALONE, KalmanModel
 from pymc_dpssm.ops.kalman import KalmanArrays, Structure
+from pymc_dpssm.specs.spans import Spans, member_of
 
 # The version of what mixtures and regimes put in a trace. The steps stamp it in `sample_stats`.
 TRACE_FORMAT = 1
@@ -40,9 +41,9 @@ class Parameters(NamedTuple):
     obs_labels: Any
     regime: Any
 
-    def kalman_arrays(self, regimes: int) -> KalmanArrays:
+    def kalman_arrays(self, regimes: int, member: Any = ALONE) -> KalmanArrays:
         offsets = [_offsets(matrices, self.inputs, regimes) for matrices in self[3:5]]
-        return KalmanArrays._make((*self[:3], *offsets, *self[6:]))
+        return KalmanArrays._make((*self[:3], *offsets, *self[6:], member))
 
 
 def _offsets(matrices: Any, inputs: Any, regimes: int) -> Any:
@@ -109,9 +110,23 @@ class Layout:
     is_density: bool = False
     # Whether some initial state is the default, which is scaled to the data if there are any.
     has_default_start: bool = False
+    spans: Spans | None = None  # of a panel
+    differs_by_member: bool = False
+
+    def arrays(self, parameters: Parameters) -> KalmanArrays:
+        return parameters.kalman_arrays(self.structure.regimes, member_of(self.spans))
 
     def model(self, parameters: Parameters) -> KalmanModel:
-        return self.structure.model(parameters.kalman_arrays(self.structure.regimes))
+        return self.structure.model(self.arrays(parameters))
+
+    def packed(self, value: Any) -> Any:
+        """The variable's value as the kernels' y, (T, p)."""
+        value = value if self.spans is None else self.spans.packed(value)
+        return value[:, None] if self.is_vector else value
+
+    def padded(self, values: Any) -> Any:
+        """Labels, regimes or observations as the trace holds them."""
+        return values if self.spans is None else self.spans.padded(values)
 
     def __repr__(self) -> str:
         return f"{len(self.state_names)} states"

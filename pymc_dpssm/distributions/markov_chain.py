@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_dpssm._compat import register_logp, register_support_point
-from pymc_dpssm.distributions.kernel_rv import KernelRV
+from pymc_dpssm._compat import register_logp
 from pymc_dpssm.distributions.mixtures import (
     checked,
     label_dtype,
@@ -14,51 +13,67 @@ from pymc_dpssm.distributions.mixtures import (
     slot_counts,
     times_log,
 )
+from pymc_dpssm.distributions.path_rv import PathRV
 from pymc_dpssm.distributions.series import Series
 from pymc_dpssm.kernels.chain import draw_regimes, new_chain
+from pymc_dpssm.specs.members import for_all_members, placeholders
+from pymc_dpssm.specs.panel import Panel, check_members
 from pymc_dpssm.specs.parameters import Array, Like, Tensor, whole_number
+from pymc_dpssm.specs.spans import Spans, member_of
 from pymc_dpssm.specs.transitions import SUM_TOLERANCE, read_initial, read_steps
 
 
-class MarkovChainRV(KernelRV):
+class MarkovChainRV(PathRV):
+    """In a panel, its two laws may have a leading axis over the members."""
+
     name, title, signature = "markov_chain", "MarkovChain", "(),(m,m),(m)->(t)"
-    __props__ = (*KernelRV.__props__, "regimes", "start")
+    __props__ = (*PathRV.__props__, "regimes", "start")
     regimes: int
     start: tuple[tuple[int, ...], tuple[int, ...]]  # a possible path: a lead-in, then a cycle
 
     @classmethod
-    def of(cls, regimes: int, start: Any = ((), (0,))) -> "MarkovChainRV":
-        return cls(regimes=regimes, start=start, dtype=label_dtype(regimes))
-
-    def support_shape(self, *params: Any) -> tuple[Any, ...]:
-        return (params[0].ravel()[0] if params[0].ndim else params[0],)
-
-    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
-        length, steps, initial = params
-        return draw_regimes(
-            new_chain(steps, initial, (), ()).log_steps, -1, rng.random(int(length))
+    def of(
+        cls,
+        regimes: int,
+        start: Any = ((), (0,)),
+        spans: Spans | None = None,
+        by_member: bool = False,
+    ) -> "MarkovChainRV":
+        signature = "(),(s,m,m),(s,m)->(t)" if by_member else cls.signature
+        return cls(
+            spans, regimes=regimes, start=start, dtype=label_dtype(regimes), signature=signature
         )
 
+    def draw_path(self, rng: np.random.Generator, steps: int, *params: Any) -> Array:
+        path, chain = np.full(steps, -1, np.int32), new_chain(params[0], params[1], (), ())
+        draw_regimes(chain.log_steps, path, member_of(self.spans), rng.random(steps))
+        return path
 
-@register_support_point(MarkovChainRV)
-def _start(op: MarkovChainRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    (lead, cycle), times = op.start, pt.arange(op.support_shape(*params)[0])
-    places = pt.switch(times < len(lead), times, len(lead) + (times - len(lead)) % len(cycle))
-    return pt.constant(np.array(lead + cycle))[places]
+    def first_path(self, times: Tensor) -> Tensor:
+        lead, cycle = self.start
+        places = pt.switch(times < len(lead), times, len(lead) + (times - len(lead)) % len(cycle))
+        return pt.constant(np.array(lead + cycle))[places]
 
 
 @register_logp(MarkovChainRV)
 def _logp(op: MarkovChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    path, (steps, initial), m = values[0].astype("int64"), inputs[-2:], op.regimes
-    if path.ndim != 1 or steps.ndim != 2:
+    (steps, initial), m = inputs[-2:], op.regimes
+    if values[0].ndim != op.ndim_supp or steps.ndim != op.ndims_params[1]:
         raise NotImplementedError("MarkovChain has a logp for one path, not for a batch of them.")
+    path, laws = op.packed(values[0]).astype("int64"), 1
+    rows = path
+    if op.spans and steps.ndim == 3:
+        rows, laws = path + m * op.spans.member, op.spans.shape[0]
+    firsts, pairs = rows[:1], rows[:-1] * m + path[1:]
+    if op.spans:
+        firsts, pairs = rows[op.spans.starts], pt.switch(np.diff(op.spans.member), -1, pairs)
     logp = (
-        times_log(slot_counts(path[:1], m), initial).sum()
-        + times_log(slot_counts(path[:-1] * m + path[1:], m * m), steps.ravel()).sum()
+        times_log(slot_counts(firsts, laws * m), initial.ravel()).sum()
+        + times_log(slot_counts(pairs, laws * m * m), steps.ravel()).sum()
     )
     logp = or_impossible(logp, pt.all((path >= 0) & (path < m)))
-    valid = pt.all(steps >= 0) & pt.all(abs(steps.sum(axis=1) - 1) <= SUM_TOLERANCE)
-    valid &= pt.all(initial >= 0) & (abs(initial.sum() - 1) <= SUM_TOLERANCE)
+    valid = pt.all(steps >= 0) & pt.all(abs(steps.sum(axis=-1) - 1) <= SUM_TOLERANCE)
+    valid &= pt.all(initial >= 0) & pt.all(abs(initial.sum(axis=-1) - 1) <= SUM_TOLERANCE)
     return checked(logp, valid, "the rows of P, and initial, are probabilities")
 
 
@@ -94,19 +109,20 @@ class MarkovChain:
     initial : tensor_like, optional
         (m,), the law of the regime at the first observation. The default is the stationary law,
         or the uniform one if some regime cannot be reached from another.
-    steps : int, optional
-        T, if neither `dims` nor `observed` gives it.
+    steps : int or Panel, optional
+        T, if neither `dims` nor `observed` gives it. Each member of a panel gets its own path, and
+        may have its own `P` and `initial` through `per_member`.
     dims : str, optional
         The name of the time dimension, by default `{name}_time`. To follow `pm.set_data`, give the
         chain and the data one dimension.
-    observed : array_like, optional
+    observed : array_like or Panel, optional
         (T,), a known path.
 
     Returns
     -------
     TensorVariable
         (T,), of the smallest integer type that holds m regimes. Cast a path to its `dtype` for
-        `pm.do` and `pm.observe`.
+        `pm.do` and `pm.observe`. A panel's is (S, T), with -1 outside each member's times.
 
     Examples
     --------
@@ -120,19 +136,32 @@ class MarkovChain:
         name: str,
         P: Like,
         initial: Like = None,
-        steps: int | None = None,
+        steps: int | Panel | None = None,
         dims: str | None = None,
         observed: Any = None,
     ) -> Tensor:
-        series, matrix = Series(name, observed, steps, dims), read_steps(P)
+        series, matrix = Series(name, observed, steps, dims, takes_panel=True), read_steps(P)
         first, count = read_initial(initial, matrix), matrix.shape[0]
         series.check(1, [])
         if not series.is_vector:
             raise ValueError("A MarkovChain is one path: `observed` and `dims` must have one axis.")
         if series.data is not None:
             check_regimes(series.data.values, count, "observed")
-        op = MarkovChainRV.of(count, _possible_path(matrix.typical, first.typical))
-        return series.close(op.variable(series.open().length, matrix.tensor, first.tensor))
+        for parameter in (matrix, first):
+            check_members(parameter, series.spans)
+        laws, spans = [matrix.tensor, first.tensor], series.spans
+        by_member = bool(placeholders(*laws))
+        if spans and by_member:
+            laws = [
+                pt.broadcast_to(
+                    for_all_members(own.tensor, spans.members), (spans.shape[0], *own.shape)
+                )
+                for own in (matrix, first)
+            ]
+        op = MarkovChainRV.of(
+            count, _possible_path(matrix.typical, first.typical), spans, by_member
+        )
+        return series.close(op.variable(series.open().length, *laws))
 
     @staticmethod
     def dist(P: Like, initial: Like = None, *, steps: int) -> Tensor:

@@ -9,6 +9,7 @@ from pymc.logprob.utils import CheckParameterValue
 
 from pymc_dpssm._compat import register_logp, register_support_point
 from pymc_dpssm.distributions.kernel_rv import KernelRV
+from pymc_dpssm.distributions.path_rv import PathRV
 from pymc_dpssm.kernels.model import OFF
 from pymc_dpssm.kernels.niw import Base, draw_clusters
 from pymc_dpssm.kernels.urn import Urn, draw_labels, number_by_size
@@ -83,61 +84,50 @@ class ClusterRV(KernelRV):
     """A variable that `DPMClusterStep` samples."""
 
 
-class FiniteLabelsRV(ClusterRV):
+class FiniteLabelsRV(PathRV, ClusterRV):
     name, title, signature = "mixture_labels", "MixtureLabels", "(),(k)->(t)"
-    __props__ = (*KernelRV.__props__, "capacity", "start")
+    __props__ = (*PathRV.__props__, "capacity", "start")
     capacity: int
     start: int
 
-    def support_shape(self, *params: Any) -> tuple[Any, ...]:
-        return (params[0].ravel()[0] if params[0].ndim else params[0],)
+    def draw_path(self, rng: np.random.Generator, steps: int, *params: Any) -> Array:
+        return draw_labels(finite_urn(params[0]), np.zeros(0, np.int32), steps, rng)
 
-    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
-        steps, weights = params
-        return draw_labels(finite_urn(weights), np.zeros(0, np.int32), int(steps), rng)
-
-
-@register_support_point(FiniteLabelsRV)
-def _finite_start(op: FiniteLabelsRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    return pt.full(op.support_shape(*params), op.start)
+    def first_path(self, times: Tensor) -> Tensor:
+        return pt.full_like(times, self.start)
 
 
 @register_logp(FiniteLabelsRV)
 def _finite_logp(op: FiniteLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    (labels,), weights = values, inputs[-1]
+    labels, weights = op.packed(values[0]), inputs[-1]
     logp = times_log(slot_counts(labels, op.capacity), weights).sum()
     logp = or_impossible(logp, pt.all((labels >= 0) & (labels <= op.capacity - 1)))
     valid = pt.all(weights >= 0) & (abs(weights.sum() - 1) < 1e-6)
     return checked(logp, valid, "weights >= 0, sum(weights) = 1")
 
 
-class UrnLabelsRV(ClusterRV):
+class UrnLabelsRV(PathRV, ClusterRV):
     """Labels whose logp is the probability of their partition, however it is numbered."""
 
     name, title, signature = "urn_labels", "PolyaUrn", "(),(),(),()->(t)"
-    __props__ = (*KernelRV.__props__, "capacity", "mixture")
+    __props__ = (*PathRV.__props__, "capacity", "mixture")
     capacity: int
     mixture: str
 
-    support_shape = FiniteLabelsRV.support_shape
+    def first_path(self, times: Tensor) -> Tensor:
+        return pt.zeros_like(times)
 
-    def draw(self, rng: np.random.Generator, *params: Any) -> Array:
-        steps, *urn = params
-        labels = draw_labels(dp_urn(self.capacity, *urn), np.zeros(0, np.int32), int(steps), rng)
+    def draw_path(self, rng: np.random.Generator, steps: int, *params: Any) -> Array:
+        labels = draw_labels(dp_urn(self.capacity, *params), np.zeros(0, np.int32), steps, rng)
         if len(number_by_size(labels, self.capacity)) == self.capacity < steps:
             message = limit_message(self.mixture, self.capacity)
             warnings.warn(message, ClusterLimitWarning, stacklevel=2)
         return labels
 
 
-@register_support_point(UrnLabelsRV)
-def _urn_start(op: UrnLabelsRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    return pt.zeros(op.support_shape(*params))
-
-
 @register_logp(UrnLabelsRV)
 def _urn_logp(op: UrnLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
-    (labels,), (alpha, discount, p_active) = values, inputs[-3:]
+    labels, (alpha, discount, p_active) = op.packed(values[0]), inputs[-3:]
     counts = slot_counts(labels, op.capacity)
     active, order = counts.sum(), np.arange(op.capacity)
     logp = (

@@ -3,6 +3,7 @@
 import types
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,9 @@ from pymc.printing import str_for_dist
 
 from pymc_dpssm.distributions.sources import Timeline
 from pymc_dpssm.specs.data import Observed, read_observed
+from pymc_dpssm.specs.panel import Panel, read_panel
 from pymc_dpssm.specs.parameters import Tensor, checked_name, typical_value, whole_number
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.time_index import as_index, check_even, storable
 
 
@@ -21,7 +24,7 @@ def _count_steps(
     steps: Any, data: Observed | None, dim_length: int | None, dim: str, implied: dict[str, int]
 ) -> int:
     lengths = implied | {
-        "`observed`": None if data is None else len(data.values),
+        "`observed`": None if data is None else data.steps,
         "`steps`": None if steps is None else whole_number(steps, "steps"),
         f"`dims` ({dim!r})": dim_length,
     }
@@ -38,13 +41,27 @@ def _dim_length(model: pm.Model, dim: str) -> int | None:
     return int(typical_value(model.dim_lengths[dim])) if dim in model.dim_lengths else None
 
 
+def _read_panel(model: pm.Model, panel: Panel, argument: str) -> Observed:
+    """In the order of the model's coordinate, which parameters with these `dims` follow."""
+    if (length := _dim_length(model, panel.dim)) is None:
+        return read_panel(panel)
+    labels = model.coords.get(panel.dim)
+    if labels is None and length == len(panel.members):
+        return read_panel(panel)
+    members = pd.Index(range(length) if labels is None else list(labels), tupleize_cols=False)
+    return read_panel(panel, members, argument)
+
+
 def _read_dims(model: pm.Model, name: str, dims: Any, data: Observed | None) -> tuple[str, ...]:
+    """Those of the time and the series, without a panel's own."""
     if dims is None and data is not None and data.tensor is not None:
         dims = model.named_vars_to_dims.get(data.tensor.name)
-        dims = dims if dims and None not in dims else None
+        dims = dims[bool(data.spans) :] if dims and None not in dims else None
     if dims is None:
         return (model.name_for(f"{name}_time"),)
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    if data is not None and data.spans and dims[:1] == (data.spans.dim,):
+        return _read_dims(model, name, dims[1:] or None, replace(data, tensor=None, spans=None))
     if len(dims) not in (1, 2) or not all(isinstance(dim, str) for dim in dims):
         raise ValueError(f"`dims` must name the time, or the time and the series, got {dims!r}.")
     if data is not None and data.is_vector and len(dims) == 2:
@@ -71,7 +88,7 @@ class Series:
     """Call `check`, then `open`, `register` and `close`. Only the last three touch the model.
 
     `implied` holds the lengths that other arguments give the series. If it is not `ordered`, its
-    index need not be even.
+    index need not be even. A panel's `steps` are those of its common axis.
     """
 
     def __init__(
@@ -82,14 +99,33 @@ class Series:
         dims: Any,
         implied: dict[str, int] | None = None,
         ordered: bool = True,
+        takes_panel: bool = False,
     ) -> None:
         self.model = model = pm.modelcontext(None)
         self.name, self.prefix = checked_name(name), model.name_for("x")[:-1]
-        self.data = data = None if observed is None else read_observed(observed)
+        panels = {
+            argument: _read_panel(model, own, argument)
+            for argument, own in {"steps": steps, "observed": observed}.items()
+            if isinstance(own, Panel)
+        }
+        if panels and not takes_panel:
+            raise TypeError(
+                f"`{next(iter(panels))}` is a Panel, but only StateSpace, SwitchingStateSpace, "
+                "MarkovChain and JumpMarkovSystem take one. Fit its members with dp.fit_many."
+            )
+        if "steps" in panels and observed is not None:
+            raise ValueError("`steps` is a Panel, so leave out either it or `observed`.")
+        data = next(iter(panels.values()), None)
+        if data is None and observed is not None:
+            data = read_observed(observed)
+        self.data, self.spans = None if observed is None else data, data.spans if data else None
+        if isinstance(steps, Spans):
+            self.spans, steps = steps, steps.shape[1]
+        steps = None if "steps" in panels else steps
         self.dims = dims = _read_dims(model, name, dims, data)
         self.steps = _count_steps(steps, data, _dim_length(model, dims[0]), dims[0], implied or {})
         self.index = index = None if data is None else data.index
-        self.columns = None if data is None else data.columns
+        self.columns = None if self.data is None else self.data.columns
         if model.coords.get(dims[0]) is not None and (
             index is None or index.equals(pd.RangeIndex(self.steps))
         ):
@@ -120,24 +156,34 @@ class Series:
     def open(self) -> Timeline:
         model, data, dims, steps = self.model, self.data, self.dims, self.steps
         length = pt.constant(steps, dtype="int64")
-        if data is not None and data.tensor is not None:
+        if (spans := self.spans) is not None:
+            steps, length = len(spans.time), pt.constant(len(spans.time), dtype="int64")
+            if spans.dim not in model.coords:
+                model.add_coord(spans.dim, storable(spans.members))
+        if spans is None and data is not None and data.tensor is not None:
             length = model.dim_lengths.get(dims[0], data.tensor.shape[0])
             if dims[0] not in model.coords:
                 model.add_coord(dims[0], length=length)
             elif dims[0] not in model.named_vars_to_dims.get(data.tensor.name, ()):
                 length = data.tensor.shape[0]
         elif dims[0] not in model.coords:
-            model.add_coord(dims[0], range(steps) if self.index is None else storable(self.index))
-        elif data is None:
+            model.add_coord(
+                dims[0], range(self.steps) if self.index is None else storable(self.index)
+            )
+        elif data is None and spans is None:
             length = model.dim_lengths[dims[0]]
         if len(dims) == 2 and dims[1] not in model.coords:
             labels = range(self.width) if self.columns is None else storable(self.columns)
             model.add_coord(dims[1], labels)
-        return Timeline(steps, length, dims[0])
+        return Timeline(steps, length, dims[0], spans)
+
+    def _with_members(self, dims: tuple[str, ...]) -> tuple[str, ...]:
+        return dims if self.spans is None else (self.spans.dim, *dims)
 
     def register(self, variable: Tensor, name: str, dims: tuple[str, ...], random: bool) -> Tensor:
         model = self.model
         dims = tuple(dim if dim == self.dims[0] else model.name_for(dim) for dim in dims)
+        dims = self._with_members(dims) if self.dims[0] in dims else dims
         for dim, length in zip(dims, variable.type.shape, strict=True):
             if dim not in model.coords:
                 model.add_coord(dim, range(length))
@@ -150,8 +196,12 @@ class Series:
         value = None if data is None else data.tensor
         if data is not None and value is None:
             # Given an array, PyMC would turn each NaN into a free variable.
-            values = data.values[:, 0] if data.is_vector else data.values
-            value = pt.constant(values.astype(variable.dtype), dtype=variable.dtype)
+            values = (data.values[:, 0] if data.is_vector else data.values).astype(variable.dtype)
+            value = pt.constant(
+                data.spans.padded(values) if data.spans else values, dtype=variable.dtype
+            )
         return _printable(
-            self.model.register_rv(variable, self.name, observed=value, dims=self.dims)
+            self.model.register_rv(
+                variable, self.name, observed=value, dims=self._with_members(self.dims)
+            )
         )

@@ -18,6 +18,7 @@ from pymc_dpssm.distributions.mixtures import (
 from pymc_dpssm.specs import defaults
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, Mixture, Noise
 from pymc_dpssm.specs.parameters import Array, Tensor
+from pymc_dpssm.specs.spans import Spans
 
 # Takes a variable, its name, its dims and whether it is random; returns the variable to use.
 Register = Callable[[Tensor, str, tuple[str, ...], bool], Tensor]
@@ -27,6 +28,7 @@ class Timeline(NamedTuple):
     steps: int
     length: Tensor  # equal to `steps`, but follows pm.set_data
     dim: str
+    spans: Spans | None = None  # of a panel, whose `steps` are those of all members
 
 
 class Source(NamedTuple):
@@ -56,8 +58,11 @@ def _count_clusters(noise: Mixture, labels: Tensor, capacity: int, register: Reg
 
 def _finite_source(noise: GaussianMixture, size: int, time: Timeline, register: Register) -> Source:
     weights, (means, covs) = noise.weights.tensor, noise.bank(size)
-    op = FiniteLabelsRV(capacity=noise.count, start=noise.widest, dtype=label_dtype(noise.count))
+    op = FiniteLabelsRV(
+        capacity=noise.count, start=noise.widest, dtype=label_dtype(noise.count), spans=time.spans
+    )
     labels = register(op.variable(time.length, weights), f"{noise.name}_labels", (time.dim,), True)
+    labels = op.packed(labels)
     _count_clusters(noise, labels, noise.count, register)
     offsets = means - (mean := weights @ means)
     cov = (weights[:, None, None] * (covs + offsets[:, :, None] * offsets[:, None, :])).sum(axis=0)
@@ -73,9 +78,11 @@ def _dp_source(
         alpha = register(pm.Gamma.dist(**defaults.ALPHA_PRIOR), f"{name}_alpha", (), True)
     else:
         alpha = noise.alpha.tensor
-    urn = UrnLabelsRV(capacity=capacity, mixture=name, dtype=label_dtype(capacity))
+    urn = UrnLabelsRV(
+        capacity=capacity, mixture=name, dtype=label_dtype(capacity), spans=time.spans
+    )
     labels = urn.variable(time.length, alpha, noise.discount.tensor, p_active)
-    labels = register(labels, f"{name}_labels", (time.dim,), True)
+    labels = urn.packed(register(labels, f"{name}_labels", (time.dim,), True))
     dims = f"{name}_slot", f"{name}_dim", f"{name}_dim2"
     covs = ClusterCovsRV(capacity=capacity, size=size).variable(labels, base.nu, base.scale)
     covs = register(covs, f"{name}_covs", dims, True)

@@ -13,6 +13,7 @@ from pymc_dpssm.distributions.sources import Register, Timeline
 from pymc_dpssm.distributions.state_space_rv import StateSpaceRV
 from pymc_dpssm.specs.identifiability import warn_of_confounded_means
 from pymc_dpssm.specs.noises import NoiseLike
+from pymc_dpssm.specs.panel import Panel
 from pymc_dpssm.specs.parameters import Like, Tensor, whole_number
 from pymc_dpssm.specs.systems import System
 
@@ -22,7 +23,7 @@ def _variable(
 ) -> Tensor:
     given = described.parts, described.obs_noise, described.width, described.y
     pieces = build_pieces(*given, time, register, {})
-    parameters, structure, sites = assemble(pieces, described.inputs)
+    parameters, structure, sites = assemble(pieces, described.inputs, spans=time.spans)
     return StateSpaceRV.of(described.layout(structure, sites, series)).variable(*parameters)
 
 
@@ -39,12 +40,12 @@ class StateSpace:
         With n states and p outputs.
     obs_noise : Gaussian, GaussianMixture, DPMixture, list of them, or None
         Of size p. A list gives consecutive series independent laws. None is no noise.
-    inputs : tensor_like, optional
+    inputs : tensor_like or Panel, optional
         (T, k), or (T,) for one input. Needed if the system has a `control` or a `feedthrough`.
-    observed : array_like, pandas, xarray or pm.Data, optional
+    observed : array_like, pandas, xarray, pm.Data or Panel, optional
         (T,) or (T, p). NaN is a missing value. A date index must be sorted and evenly spaced.
-    steps : int, optional
-        T, if neither `observed` nor `dims` gives it.
+    steps : int or Panel, optional
+        T, if neither `observed` nor `dims` gives it. A panel gives its members and their times.
     dims : str or tuple of str, optional
         The names of the time and the series dimensions. The defaults are `{name}_time` and
         `{name}_series`. New ones take their labels from `observed`.
@@ -52,8 +53,8 @@ class StateSpace:
     Returns
     -------
     TensorVariable
-        (T,) or (T, p). Its predictive draws simulate the states afresh from the initial state;
-        `sample_states` gives draws that follow the data.
+        (T,) or (T, p), after an axis over a panel's members. Its predictive draws simulate the
+        states afresh from the initial state; `sample_states` gives draws that follow the data.
 
     Examples
     --------
@@ -71,11 +72,11 @@ class StateSpace:
         obs_noise: NoiseLike,
         inputs: Like = None,
         observed: Any = None,
-        steps: int | None = None,
+        steps: int | Panel | None = None,
         dims: str | Sequence[str] | None = None,
     ) -> Tensor:
-        series = Series(name, observed, steps, dims)
-        described = Description(system, obs_noise, inputs, series.data, series.steps)
+        series = Series(name, observed, steps, dims, takes_panel=True)
+        described = Description(system, obs_noise, inputs, series.data, series.steps, series=series)
         series.check(described.series, mixture_names(described.mixtures))
         warn_of_confounded_means(system.parts, described.obs_noise)
         return series.close(_variable(described, series.open(), series.register, series))

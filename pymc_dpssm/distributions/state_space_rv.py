@@ -15,7 +15,7 @@ from pymc_dpssm.ops.kalman import kalman_logp
 from pymc_dpssm.specs.parameters import Array, Tensor
 
 _PARAMETERS = (
-    "(a,n,n),(b,p,n),(c,n,r),(d,n,k),(e,p,k),(f,k),(n),(n,n),"
+    "(a,n,n),(b,p,n),(c,n,r),(d,n,k),(e,p,k),(f,k),(l),(o,n),"
     "(g,r),(g,r,r),(h,p),(h,p,p),(i,t),(j,t),(z)"
 )
 
@@ -28,13 +28,13 @@ class StateSpaceRV(KernelRV):
 
     @classmethod
     def of(cls, layout: Layout) -> "StateSpaceRV":
-        return cls(
-            layout=layout, signature=f"{_PARAMETERS}->{'(t)' if layout.is_vector else '(t,p)'}"
-        )
+        axes = "s," * bool(layout.spans) + ("t" if layout.is_vector else "t,p")
+        return cls(layout=layout, signature=f"{_PARAMETERS}->({axes})")
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
-        steps = Parameters._make(params).obs_labels.shape[-1]
-        return (steps,) if self.layout.is_vector else (steps, self.layout.structure.obs_edges[-1])
+        spans = self.layout.spans
+        times = spans.shape if spans else (Parameters._make(params).obs_labels.shape[-1],)
+        return times if self.layout.is_vector else (*times, self.layout.structure.obs_edges[-1])
 
     def draw(self, rng: np.random.Generator, *params: Any) -> Array:
         model = self.layout.model(Parameters._make(params))
@@ -47,7 +47,7 @@ class StateSpaceRV(KernelRV):
             )
         path = draw_path(model, unseen, rng)
         y = path.signal + path.obs_noise
-        return y[:, 0] if self.layout.is_vector else y
+        return self.layout.padded(y[:, 0] if self.layout.is_vector else y)
 
 
 class SwitchingRV(StateSpaceRV):
@@ -69,7 +69,7 @@ def parameters_of(variable: Tensor) -> Parameters:
 @register_support_point(StateSpaceRV)
 def _start(op: StateSpaceRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
     given = Parameters._make(params)
-    first = given.design[0] @ given.initial_mean
+    first = given.design[0] @ given.initial_mean[: op.layout.structure.states]
     return pt.broadcast_to(first, op.support_shape(*params))
 
 
@@ -78,5 +78,7 @@ def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *params: Any, **_:
     (y,) = values
     if y.ndim != op.ndim_supp or params[0].ndim != 3:
         raise NotImplementedError("StateSpace has a logp for one series, not for a batch of them.")
-    arrays = Parameters._make(params).kalman_arrays(op.layout.structure.regimes)
-    return kalman_logp(y[:, None] if op.layout.is_vector else y, arrays, op.layout.structure)
+    layout = op.layout
+    if layout.spans:
+        y = pt.specify_shape(y, op.support_shape(*params))
+    return kalman_logp(layout.packed(y), layout.arrays(Parameters._make(params)), layout.structure)

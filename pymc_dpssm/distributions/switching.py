@@ -22,7 +22,9 @@ from pymc_dpssm.distributions.state_space_rv import SwitchingRV
 from pymc_dpssm.specs.components import Regression
 from pymc_dpssm.specs.data import axis_labels, check_aligned
 from pymc_dpssm.specs.noises import Mixture, Noise, NoiseLike
+from pymc_dpssm.specs.panel import Panel, values_at
 from pymc_dpssm.specs.parameters import Like, Parameter, Tensor
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.systems import System
 
 
@@ -63,6 +65,23 @@ def _read_regime(value: Any, count: int) -> tuple[Tensor, int]:
     check_regimes(path.typical, count, "regime")
     is_whole = isinstance(value, pt.TensorVariable) and "int" in value.dtype
     return value if is_whole else path.tensor.astype("int32"), path.shape[0]
+
+
+def _packed_regime(value: Any, count: int, spans: Spans, index: Any) -> Tensor:
+    op = getattr(getattr(value, "owner", None), "op", None)
+    if isinstance(op, MarkovChainRV):
+        if not spans.matches(op.spans):
+            raise ValueError(
+                f"`regime` is a MarkovChain of {op.spans or 'one series'}, but needs the members "
+                f"and times of `observed`, {spans}. Give it that Panel as `steps`."
+            )
+        return spans.packed(value)
+    if isinstance(value, Panel):
+        return _read_regime(values_at(value, spans, index, "regime").squeeze(), count)[0]
+    path, steps = _read_regime(value, count)
+    if steps != spans.shape[1]:
+        raise ValueError(f"`regime` has {steps} times, but the panel has {spans.shape[1]}.")
+    return path[spans.time]
 
 
 def distinct_mixtures(regimes: Sequence[Description]) -> list[Mixture]:
@@ -111,6 +130,7 @@ def for_all_regimes(
         varying=tuple(varying),
         noise_names=tuple(names),
         switching=bank.switching,
+        differs_by_member=any(described.differs_by_member for described in regimes),
     )
 
 
@@ -123,8 +143,8 @@ class SwitchingStateSpace:
     Parameters
     ----------
     name : str
-    regime : MarkovChain or array_like
-        (T,), over m regimes. An array is a known path.
+    regime : MarkovChain, array_like or Panel
+        (T,), over m regimes. An array or a panel is a known path.
     systems : list of m systems, or one for all
         Each a `LinearSystem`, a component or a sum, with the same numbers of states and outputs.
         The first gives the initial state's prior and the states' names. A mixture may serve as
@@ -163,12 +183,21 @@ class SwitchingStateSpace:
         op = getattr(getattr(regime, "owner", None), "op", None)
         known = {"the `P` of `regime` has": op.regimes} if isinstance(op, MarkovChainRV) else {}
         systems, noises = per_regime(known, systems, obs_noise)
-        path, steps = _read_regime(regime, len(systems))
-        series = Series(name, observed, None, dims, {"`regime`": steps})
+        like = getattr(op, "spans", None) if observed is None else None
+        if like or isinstance(observed, Panel):
+            series = Series(name, observed, like, dims, takes_panel=True)
+            assert series.spans
+            path, steps = (
+                _packed_regime(regime, len(systems), series.spans, series.index),
+                series.steps,
+            )
+        else:
+            path, steps = _read_regime(regime, len(systems))
+            series = Series(name, observed, None, dims, {"`regime`": steps})
         check_aligned(axis_labels(regime)[0], series.data.index if series.data else None, "regime")
         width = input_width([part for system in systems for part in system.parts], inputs)
         regimes = [
-            Description(system, noise, inputs, series.data, steps, width)
+            Description(system, noise, inputs, series.data, steps, width, series)
             for system, noise in zip(systems, noises, strict=True)
         ]
         series.check(regimes[0].series, mixture_names(distinct_mixtures(regimes)))
@@ -179,7 +208,9 @@ class SwitchingStateSpace:
             for own in regimes
         ]
         bank = join_regimes(pieces, path)
-        parameters, structure, sites = assemble(bank.pieces, regimes[0].inputs, path, len(regimes))
+        parameters, structure, sites = assemble(
+            bank.pieces, regimes[0].inputs, path, len(regimes), series.spans
+        )
         layout = for_all_regimes(
             regimes[0].layout(structure, sites, series), regimes, bank, series.prefix
         )

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dpssm.kernels.chain import first_times
 from pymc_dpssm.kernels.jit import Array
-from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
+from pymc_dpssm.kernels.model import ALONE, KalmanModel, NoiseBank, size_tag
 from pymc_dpssm.kernels.smoothing import draw_start_and_path
 
 # Without a floor, data that have no noise would drive every covariance to zero.
@@ -31,6 +32,7 @@ class Plant(NamedTuple):
     inputs: Array  # (T, k)
     initial_mean: Array  # (n,)
     initial_cov: Array  # (n, n)
+    member: Array = ALONE  # the record of each time, as in `KalmanModel`
 
 
 class SystemPrior(NamedTuple):
@@ -98,6 +100,7 @@ def kalman_model(plant: Plant, systems: Systems, regime: Array) -> KalmanModel:
         size_tag(d, d, p),
         m,
         regime,
+        plant.member,
     )
     return with_systems(model, plant, systems)
 
@@ -116,7 +119,9 @@ def draw_rows(plant: Plant, model: KalmanModel, rng: np.random.Generator) -> Arr
     """A draw of [x_t, u_t, y_t, x_{t+1}] at every time, given the data and the regimes."""
     p = plant.y.shape[1]
     start, path = draw_start_and_path(model, plant.y, rng)
-    return np.hstack([np.vstack([start, path.state[:-1]])[:, p:], plant.inputs, path.state])
+    before = np.roll(path.state, 1, axis=0)
+    before[first_times(plant.member)] = start
+    return np.hstack([before[:, p:], plant.inputs, path.state])
 
 
 def draw_system(

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, kernel, stage
-from pymc_dpssm.kernels.model import KalmanModel
+from pymc_dpssm.kernels.jit import Array, kernel, stage, view
+from pymc_dpssm.kernels.model import KalmanModel, follows_another, member_at, own_rows
 from pymc_dpssm.kernels.urn import choose
 
 
 class Chain(NamedTuple):
     """A law over m regimes. With m = 1 it leaves the model's regimes, whatever they are, alone.
 
-    The listed noise sources have one slot per regime, so their labels move with it.
+    The listed noise sources have one slot per regime, so their labels move with it. A panel's
+    members may each have their own `log_steps`, in turn.
     """
 
     log_steps: Array  # (m + 1, m) the log transition matrix, and last the first regime's law
@@ -23,13 +24,22 @@ class Chain(NamedTuple):
 def new_chain(
     steps: Array, initial: Array, state_sources: tuple[int, ...], obs_sources: tuple[int, ...]
 ) -> Chain:
+    """From `steps` (m, m) and `initial` (m,), or both with a leading axis over the members."""
+    rows = np.concatenate([steps, np.expand_dims(initial, -2)], -2).reshape(-1, steps.shape[-1])
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_steps = np.log(np.vstack([steps, initial]), dtype=np.float64, order="C")
+        log_steps = np.log(rows, dtype=np.float64, order="C")
     return Chain(log_steps, np.array(state_sources, np.int64), np.array(obs_sources, np.int64))
 
 
 def no_chain() -> Chain:
     return new_chain(np.ones((1, 1)), np.ones(1), (), ())
+
+
+@view
+def chain_at(model: KalmanModel, chain: Chain, t: int) -> Chain:
+    """The chain of the member at t."""
+    own = own_rows(chain.log_steps, chain.log_steps.shape[1] + 1, member_at(model.member, t))
+    return Chain(own, chain.state_sources, chain.obs_sources)
 
 
 @stage
@@ -44,15 +54,24 @@ def set_regime(model: KalmanModel, chain: Chain, t: int, regime: int) -> None:
 
 
 @kernel
-def draw_regimes(log_steps: Array, previous: int, uniforms: Array) -> Array:
-    """One regime per uniform, following `previous`; -1 starts the chain."""
-    steps, path = np.exp(log_steps), np.empty(len(uniforms), np.int32)
+def draw_regimes(log_steps: Array, path: Array, member: Array, uniforms: Array) -> None:
+    """Fill in each -1 of a path (T,) given the regime before it, at one uniform each."""
+    steps, m, used = np.exp(log_steps), log_steps.shape[1], 0
     for t in range(len(path)):
-        path[t] = previous = choose(steps[previous], steps.shape[1], uniforms[t])
-    return path
+        if path[t] < 0:
+            previous = m if t == 0 or follows_another(member, t) else path[t - 1]
+            law = own_rows(steps, m + 1, member_at(member, t))[previous]
+            path[t], used = choose(law, m, uniforms[used]), used + 1
 
 
-def count_steps(regime: Array, regimes: int) -> Array:
-    """How often each regime (row) is followed by each (column)."""
-    pairs = regime[:-1].astype(np.int64) * regimes + regime[1:]
+def first_times(member: Array) -> Array:
+    """Where each member starts."""
+    return np.append(0, np.flatnonzero(np.diff(member)) + 1)
+
+
+def count_steps(regime: Array, regimes: int, member: Array) -> Array:
+    """How often each regime (row) is followed by each (column), within a member."""
+    pairs = np.delete(
+        regime[:-1].astype(np.int64) * regimes + regime[1:], first_times(member)[1:] - 1
+    )
     return np.bincount(pairs, minlength=regimes**2).reshape(regimes, regimes)

@@ -14,7 +14,7 @@ from pymc_dpssm.kernels.belief import (
     update,
     write_moments,
 )
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage
+from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage
 from pymc_dpssm.kernels.linalg import sparsity_pattern
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
@@ -22,10 +22,13 @@ from pymc_dpssm.kernels.model import (
     Observation,
     Shocks,
     at,
+    follows_another,
     load_observation,
     load_shocks,
+    member_at,
     new_observation,
     new_shocks,
+    own_rows,
     shocks_differ,
     sizes,
 )
@@ -42,13 +45,25 @@ class Filter(NamedTuple):
     pattern: Array
 
 
+@rare_stage
+def _start_from(belief: Belief, means: Array, covs: Array, member: int) -> None:
+    n = len(belief.mean)
+    if not reset(belief, own_rows(means, n, member), own_rows(covs, n, member)):
+        belief.mean[0] = np.nan
+
+
+@stage
+def restart(model: KalmanModel, t: int, belief: Belief) -> None:
+    """Set a belief to the initial state of the member at t; its mean is NaN if that is invalid."""
+    _start_from(belief, model.initial_mean, model.initial_cov, member_at(model.member, t))
+
+
 @allocator
 def new_filter(model: KalmanModel) -> Filter:
     """A filter at the state before the first observation."""
     n, r, p = sizes(model)
     belief = new_belief(n)
-    if not reset(belief, model.initial_mean, model.initial_cov):
-        belief.mean[0] = np.nan
+    restart(model, 0, belief)
     return Filter(
         belief, new_shocks(n, r), new_observation(n, p), sparsity_pattern(model.transition)
     )
@@ -57,6 +72,8 @@ def new_filter(model: KalmanModel) -> Filter:
 @stage
 def drift(model: KalmanModel, t: int, state: Filter, belief: Belief) -> None:
     """Move a belief to time t, leaving out that time's state noise."""
+    if follows_another(model.member, t):
+        restart(model, t, belief)
     offset = at(model, model.state_offset, t)
     propagate(belief, at(model, model.transition, t), state.pattern, offset, sizes(model)[0])
 
@@ -106,7 +123,7 @@ class Record(NamedTuple):
     variances: Array  # (T, p)
     predicted_means: Array  # (T, n)
     predicted_covs: Array  # (T, n, n)
-    filtered_means: Array  # (T + 1, n), from the initial state on
+    filtered_means: Array  # (T + 1, n), of the state before each time and after the last
     filtered_covs: Array  # (T + 1, n, n)
 
 
@@ -114,17 +131,17 @@ class Record(NamedTuple):
 def _forward(model: KalmanModel, y: Array, state: Filter, record: Record) -> float:
     n, _, p = sizes(model)
     belief, obs = state.belief, state.obs
-    if np.isnan(belief.mean[0]):
-        return -np.inf
     deviance, determinant = 0.0, 1.0
     for t in range(len(y)):
         if len(record.filtered_means):
+            if follows_another(model.member, t):
+                restart(model, t, belief)
             write_moments(belief, record.filtered_means[t], record.filtered_covs[t])
         valid = predict(model, t, state)
         if len(record.predicted_means):
             write_moments(belief, record.predicted_means[t], record.predicted_covs[t])
         present = load_observation(model, y, t, NO_SOURCE, obs)
-        if present < 0 or not valid:
+        if present < 0 or not valid or np.isnan(belief.mean[0]):
             return -np.inf
         for i in range(p):
             if i >= present:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, propagate
 from pymc_dpssm.kernels.chain import Chain
-from pymc_dpssm.kernels.filtering import Filter, new_filter, take_in
+from pymc_dpssm.kernels.filtering import Filter, new_filter, restart, take_in
 from pymc_dpssm.kernels.jit import Array, allocator, stage, view
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
@@ -67,15 +67,20 @@ def component(bank: Components, i: int, work: Belief) -> Belief:
 
 @allocator
 def new_gaussian_sum(
-    model: KalmanModel, chain: Chain, budget: int, options: int, generations: int
+    model: KalmanModel, budget: int, options: int, generations: int
 ) -> GaussianSum:
-    """A filter whose generation 0 is the state before the first observation."""
     n, scratch = sizes(model)[0], new_filter(model)
     kept, counts = _new_components(budget * generations, n), np.zeros(2, np.int64)
-    copy_belief(component(kept, 0, scratch.belief), scratch.belief, n)
-    kept.log_weights[0], kept.regimes[0], counts[ALIVE] = 0.0, len(chain.log_steps) - 1, 1
     candidates = _new_components(budget * options, n)
     return GaussianSum(budget, kept, candidates, counts, np.empty(budget * options), scratch)
+
+
+@stage
+def begin(model: KalmanModel, t: int, chain: Chain, work: GaussianSum) -> None:
+    """Make generation 0 the initial state of the member at t."""
+    restart(model, t, component(work.kept, 0, work.scratch.belief))
+    work.kept.log_weights[0], work.kept.regimes[0] = 0.0, chain.log_steps.shape[1]
+    work.counts[ALIVE] = 1
 
 
 @stage

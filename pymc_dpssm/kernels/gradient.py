@@ -28,8 +28,11 @@ from pymc_dpssm.kernels.model import (
     KalmanModel,
     Observation,
     at,
+    follows_another,
     load_observation,
+    member_at,
     new_observation,
+    own_rows,
     shocks_differ,
     sizes,
     source_count,
@@ -225,6 +228,18 @@ def _close_run(
         fill(adjoint.run_curvature[i], 0.0, n)
 
 
+@rare_stage
+def _close_member(score: Array, information: Array, of_mean: Array, of_cov: Array) -> None:
+    """Hand the derivatives to an initial state, which cuts them off from earlier times."""
+    n = len(score)
+    add_scaled(of_mean, 1.0, score, n)
+    add_outer(of_cov, 0.5, score, score, n)
+    for i in range(n):
+        add_scaled(of_cov[i], -0.5, information[i], n)
+        fill(information[i], 0.0, n)
+    fill(score, 0.0, n)
+
+
 @stage
 def _reverse(
     model: KalmanModel,
@@ -264,11 +279,13 @@ def _reverse(
         if len(record.filtered_means):
             mean, cov = record.filtered_means[t], record.filtered_covs[t]
             _add_transition_terms(adjoint, mean, cov, at(model, gradient.transition, t))
-
-    add_scaled(gradient.initial_mean, 1.0, score, n)
-    add_outer(gradient.initial_cov, 0.5, score, score, n)
-    for i in range(n):
-        add_scaled(gradient.initial_cov[i], -0.5, information[i], n)
+        if t == 0 or follows_another(model.member, t):
+            member = member_at(model.member, t)
+            mean, cov = (
+                own_rows(gradient.initial_mean, n, member),
+                own_rows(gradient.initial_cov, n, member),
+            )
+            _close_member(score, information, mean, cov)
 
 
 @allocator

@@ -23,8 +23,11 @@ from pymc_dpssm.kernels.model import (
     Observation,
     Shocks,
     at,
+    follows_another,
     load_observation,
     load_shocks,
+    member_at,
+    member_count,
     new_observation,
     new_shocks,
     shocks_differ,
@@ -86,7 +89,7 @@ def condition(belief: Belief, message: Array, n: int) -> float:
 
 
 class Backward(NamedTuple):
-    """`future[t]` is what y[t:] says about the state before time t.
+    """`future[t]` is what y[t:] says about the state at t - 1: nothing, if another member has that.
 
     `shocks[t]` is the law, given that state and y[t:], of the independent coordinates e of the
     state noise at t: the first r rows of a message over (e, state).
@@ -94,6 +97,7 @@ class Backward(NamedTuple):
 
     future: Array  # (T + 1, n, n + 2)
     shocks: Array  # (T, r, r + n + 2), or empty if not asked for
+    starts: Array  # (S, n, n + 2) on each member's initial state
 
 
 @stage
@@ -164,15 +168,23 @@ def _backward(model: KalmanModel, y: Array, work: Retreat, out: Backward) -> Non
     copy_matrix(out.future[len(y)], work.message, n, n + 2)
     for t in range(len(y) - 1, -1, -1):
         step_back(model, y, t, work)
+        if follows_another(model.member, t):
+            copy_matrix(out.starts[member_at(model.member, t)], work.message, n, n + 2)
+            clear(work.message, n)
         copy_matrix(out.future[t], work.message, n, n + 2)
         if len(out.shocks):
             copy_matrix(out.shocks[t], work.joint, r, r + n + 2)
+    copy_matrix(out.starts[0], work.message, n, n + 2)
 
 
 @kernel
 def backward_filter(model: KalmanModel, y: Array, keep_shocks: bool) -> Backward:
     """Run the backward information filter over y (T, p)."""
     n, r, _ = sizes(model)
-    out = Backward(np.empty((len(y) + 1, n, n + 2)), np.empty((len(y) * keep_shocks, r, r + n + 2)))
+    out = Backward(
+        np.empty((len(y) + 1, n, n + 2)),
+        np.empty((len(y) * keep_shocks, r, r + n + 2)),
+        np.empty((member_count(model.member), n, n + 2)),
+    )
     _backward(model, y, new_retreat(model), out)
     return out

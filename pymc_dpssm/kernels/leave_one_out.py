@@ -3,12 +3,19 @@
 import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, add_shocks, copy_belief, new_belief
-from pymc_dpssm.kernels.chain import Chain, set_regime
+from pymc_dpssm.kernels.chain import Chain, chain_at, set_regime
 from pymc_dpssm.kernels.choices import Choices, count_combinations, set_combination
 from pymc_dpssm.kernels.filtering import Filter, drift, new_filter, observe, predict
 from pymc_dpssm.kernels.information import condition
 from pymc_dpssm.kernels.jit import Array, kernel, stage
-from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_shocks, regime_at, sizes
+from pymc_dpssm.kernels.model import (
+    NO_SOURCE,
+    KalmanModel,
+    follows_another,
+    load_shocks,
+    regime_at,
+    sizes,
+)
 
 
 @stage
@@ -23,11 +30,13 @@ def _accumulate(total: tuple[float, float], weight: float, log_term: float) -> t
 @stage
 def _log_regime_weight(model: KalmanModel, chain: Chain, t: int, regime: int) -> float:
     """Of a regime at t given its neighbours, up to a constant."""
-    steps = chain.log_steps
+    steps = chain_at(model, chain, t).log_steps
     if steps.shape[1] == 1:
         return 0.0
-    weight = steps[model.regime[t - 1] if t else len(steps) - 1, regime]
-    return weight + (steps[regime, model.regime[t + 1]] if t + 1 < len(model.regime) else 0.0)
+    is_first = t == 0 or follows_another(model.member, t)
+    is_last = t + 1 == len(model.regime) or follows_another(model.member, t + 1)
+    weight = steps[len(steps) - 1 if is_first else model.regime[t - 1], regime]
+    return weight + (0.0 if is_last else steps[regime, model.regime[t + 1]])
 
 
 @stage

@@ -33,6 +33,7 @@ from pymc_dpssm.kernels.model import (
     KalmanModel,
     Observation,
     at,
+    follows_another,
     load_observation,
     new_observation,
     sizes,
@@ -67,6 +68,8 @@ def _regress(
     for t in range(len(y)):
         for j in range(count):
             effect = work.effects[j]
+            if follows_another(model.member, t):
+                fill(effect, 0.0, n)
             transform_vector(at(model, model.transition, t), work.pattern, effect, n, work.vector)
             for i in range(n):
                 effect[i] = effect[i] if abs(effect[i]) > _NEGLIGIBLE else 0.0

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, new_belief, write_moments
-from pymc_dpssm.kernels.chain import Chain, set_regime
+from pymc_dpssm.kernels.chain import Chain, chain_at, set_regime
 from pymc_dpssm.kernels.choices import Choices, count_combinations, set_combination
 from pymc_dpssm.kernels.gaussian_sum import (
     ALIVE,
     CANDIDATES,
     GaussianSum,
+    begin,
     branch,
     component,
     new_gaussian_sum,
@@ -20,7 +21,7 @@ from pymc_dpssm.kernels.gaussian_sum import (
 )
 from pymc_dpssm.kernels.jit import Array, kernel, stage
 from pymc_dpssm.kernels.linalg import dot
-from pymc_dpssm.kernels.model import KalmanModel, at, sizes
+from pymc_dpssm.kernels.model import KalmanModel, at, follows_another, sizes
 from pymc_dpssm.kernels.resampling import NO_REFERENCE
 
 
@@ -86,15 +87,17 @@ def filter_mixture(
     out = Predictions(np.full(len(y), -np.inf), np.zeros(shape), np.zeros(shape), np.zeros(shape))
     shocks, errors = count_combinations(choices[0]), count_combinations(choices[1])
     regimes, moments = chain.log_steps.shape[1], new_belief(n)
-    work = new_gaussian_sum(model, chain, budget, regimes * shocks * errors, 1)
+    work = new_gaussian_sum(model, budget, regimes * shocks * errors, 1)
     for t in range(len(y)):
+        if t == 0 or follows_another(model.member, t):
+            begin(model, t, chain, work)
         for regime in range(regimes):
             set_regime(model, chain, t, regime)
             for combination in range(shocks * errors):
                 prior = set_combination(model.state_noise, choices[0], t, combination // errors)
                 prior *= set_combination(model.obs_noise, choices[1], t, combination % errors)
                 if prior > 0.0:
-                    branch(model, t, chain, regime, np.log(prior), work, 0)
+                    branch(model, t, chain_at(model, chain, t), regime, np.log(prior), work, 0)
                     _add_predictions(model, y, t, work, moments, out)
                     weigh(model, y, t, work)
         out.log_density[t] = select(model, work, 0, NO_REFERENCE, uniforms[t])[0]

@@ -6,6 +6,9 @@
 There are T times, n states, r state noises and p observed series. Every system array has a
 leading axis with one entry per regime, or with that many for each time in turn. A model that does
 not switch has one regime. Floats are C-ordered float64.
+
+A panel's S members lie end to end, and each starts afresh. An array that differs by member holds
+their entries in turn along its leading axis; so may the initial mean and covariance.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from pymc_dpssm.kernels.linalg import add_outer, add_scaled, factor_ldl, fill, s
 
 OFF = -1  # the label of a noise that is exactly zero
 NO_SOURCE = -1
+ALONE = np.zeros(0, np.int32)  # the `member` of a series that is no panel
 
 
 class NoiseBank(NamedTuple):
@@ -38,13 +42,14 @@ class KalmanModel(NamedTuple):
     selection: Array  # (entries, n, r)
     state_offset: Array  # (entries, n)
     obs_offset: Array  # (entries, p)
-    initial_mean: Array  # (n,)
-    initial_cov: Array  # (n, n)
+    initial_mean: Array  # (n,) or (S n,)
+    initial_cov: Array  # (n, n) or (S n, n)
     state_noise: NoiseBank
     obs_noise: NoiseBank
     size_tag: tuple[int, ...]
     regimes: int = 1
     regime: Array = np.zeros(1, np.int32)  # (T,), or (1,) if there is one regime
+    member: Array = ALONE  # (T,) rising from 0 to S - 1
 
 
 def size_tag(n: int, r: int, p: int) -> tuple[int, ...]:
@@ -70,22 +75,25 @@ def check_model(model: KalmanModel, y: Array) -> bool:
     Kernels do not check bounds, and shapes can change after a model is built.
     """
     n, r, p = sizes(model)
-    steps, regimes = len(y), model.regimes
+    steps, regimes, members = len(y), model.regimes, member_count(model.member)
     fits = (
         y.shape[1] == p
-        and model.transition.shape[1:] == model.initial_cov.shape == (n, n)
+        and model.transition.shape[1:] == (n, n)
+        and len(model.initial_mean) in (n, members * n)
+        and len(model.initial_cov) in (n, members * n)
+        and len(model.member) in (0, steps)
         and model.design.shape[1:] == (p, n)
         and model.selection.shape[1:] == (n, r)
-        and model.state_offset.shape[1] == len(model.initial_mean) == n
+        and model.state_offset.shape[1] == model.initial_cov.shape[1] == n
         and model.obs_offset.shape[1] == p
         and _bank_fits(model.state_noise, r, steps)
         and _bank_fits(model.obs_noise, p, steps)
         and (len(model.regime) == steps or regimes == 1 <= len(model.regime))
     )
     for matrices in (model.transition, model.design, model.selection):
-        fits &= len(matrices) == regimes or len(matrices) == steps * regimes
+        fits &= len(matrices) in (regimes, members * regimes, steps * regimes)
     for offsets in (model.state_offset, model.obs_offset):
-        fits &= len(offsets) == regimes or len(offsets) == steps * regimes
+        fits &= len(offsets) in (regimes, members * regimes, steps * regimes)
     if not fits:
         raise ValueError(
             "The shape of `observed` no longer fits the model. After pm.set_data, `inputs` and "
@@ -115,10 +123,50 @@ def regime_at(model: KalmanModel, t: int) -> int:
     return int(model.regime[np.uint64(t)]) if model.regimes > 1 else 0
 
 
+@stage
+def member_count(member: Array) -> int:
+    return int(member[-1]) + 1 if len(member) else 1
+
+
+@stage
+def member_at(member: Array, t: int) -> int:
+    return int(member[np.uint64(t)]) if len(member) else 0
+
+
+@stage
+def follows_another(member: Array, t: int) -> bool:
+    """Whether t is the first time of any member but the first."""
+    return 0 < t < len(member) and member[np.uint64(t)] != member[np.uint64(t - 1)]
+
+
+@stage
+def member_stop(member: Array, first: int, steps: int) -> int:
+    """Where the member that has the time `first` ends."""
+    stop = first + 1 if len(member) else steps
+    while stop < steps and not follows_another(member, stop):
+        stop += 1
+    return stop
+
+
+@view
+def own_rows(array: Array, rows: int, member: int) -> Array:
+    """A member's rows of an array that has that many for each, or for all together."""
+    first = rows * member * (len(array) > rows)
+    return array[first : first + rows]
+
+
+@stage
+def _entry(model: KalmanModel, entries: int, t: int) -> int:
+    if entries <= model.regimes:
+        return regime_at(model, t)
+    by_member = entries < len(model.member) * model.regimes
+    return (member_at(model.member, t) if by_member else t) * model.regimes + regime_at(model, t)
+
+
 @view
 def at(model: KalmanModel, array: Array, t: int) -> Array:
     """The entry of a system array that is in force at time t."""
-    return array[np.uint64(t * model.regimes * (len(array) > model.regimes) + regime_at(model, t))]
+    return array[np.uint64(_entry(model, len(array), t))]
 
 
 @stage

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, copy_belief, new_belief, write_moments
-from pymc_dpssm.kernels.filtering import Filter, new_filter, observe, predict
+from pymc_dpssm.kernels.filtering import Filter, new_filter, observe, predict, restart
 from pymc_dpssm.kernels.information import Backward, backward_filter, condition
 from pymc_dpssm.kernels.jit import Array, kernel, stage
 from pymc_dpssm.kernels.linalg import add_scaled, dot, multiply_lower, set_scaled, transform_vector
@@ -18,6 +18,7 @@ from pymc_dpssm.kernels.model import (
     at,
     load_observation,
     load_shocks,
+    member_stop,
     shocks_differ,
     sizes,
 )
@@ -83,19 +84,21 @@ def trace_times(
 def trace_path(
     model: KalmanModel, y: Array, backward: Backward, start: Array, state: Array, obs: Array
 ) -> Path:
-    """The path given y that belongs to some standard normals: (n,), (T, r) and (T, p).
+    """The path given y that belongs to some standard normals: (S, n), (T, r) and (T, p).
 
-    Zeros give the smoothed mean. They are overwritten with the initial state and the two noises.
+    Zeros give the smoothed mean. They are overwritten with the initial states and the two noises.
     """
-    path = Path(np.empty((len(y), len(start))), state, np.empty(y.shape), obs)
-    n, work = sizes(model)[0], new_filter(model)
-    # No noise has entered yet, so all of the covariance is in the factor `wide`.
-    belief = work.belief
-    condition(belief, backward.future[0], n)
-    for k in range(belief.rank[0]):
-        add_scaled(belief.mean, start[k], belief.wide[k], n)
-    set_scaled(start, 1.0, belief.mean, n)
-    trace_times(model, y, backward.shocks, work, belief.mean, 0, len(y), path)
+    n, work, stop = sizes(model)[0], new_filter(model), 0
+    path, belief = Path(np.empty((len(y), n)), state, np.empty(y.shape), obs), work.belief
+    for member in range(len(start)):
+        first, stop = stop, member_stop(model.member, stop, len(y))
+        restart(model, first, belief)
+        # No noise has entered yet, so all of the covariance is in the factor `wide`.
+        condition(belief, backward.starts[member], n)
+        for k in range(belief.rank[0]):
+            add_scaled(belief.mean, start[member, k], belief.wide[k], n)
+        set_scaled(start[member], 1.0, belief.mean, n)
+        trace_times(model, y, backward.shocks, work, belief.mean, first, stop, path)
     return path
 
 
@@ -122,7 +125,7 @@ def smoothed_covs(model: KalmanModel, y: Array, future: Array) -> Array:
 
 def _normal_shapes(model: KalmanModel, y: Array) -> tuple[tuple[int, ...], ...]:
     n, r = model.selection.shape[1:]
-    return (n,), (len(y), r), y.shape
+    return (int(model.member[-1:].sum()) + 1, n), (len(y), r), y.shape
 
 
 def mean_path(model: KalmanModel, y: Array, backward: Backward) -> Path:
@@ -138,7 +141,7 @@ def smooth_path(model: KalmanModel, y: Array) -> tuple[Path, Array]:
 def draw_start_and_path(
     model: KalmanModel, y: Array, rng: np.random.Generator
 ) -> tuple[Array, Path]:
-    """One joint draw given y (T, p), with the state before the first observation."""
+    """One joint draw given y (T, p), with each member's initial state (S, n)."""
     start, *noises = (rng.standard_normal(shape) for shape in _normal_shapes(model, y))
     return start, trace_path(model, y, backward_filter(model, y, True), start, *noises)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_dpssm.kernels.chain import first_times
 from pymc_dpssm.kernels.jit import Array
 
 _RIDGE = 0.1  # in observations: it only keeps a rare regime's regression from being singular
@@ -35,12 +36,16 @@ def past(y: Array, inputs: Array, lags: int) -> Array:
     return _shifted(_unit_columns(np.hstack([_filled(y), inputs])), range(-1, -lags - 1, -1))
 
 
-def unexplained_variances(y: Array, inputs: Array, order: int) -> Array:
+def unexplained_variances(y: Array, inputs: Array, order: int, member: Array) -> Array:
     """Per output, the mean squared error of one linear prediction from the past and the inputs."""
     regressors = np.hstack([past(y, inputs, order), _unit_columns(inputs)])
+    # The first times of a later record would be predicted from the end of another.
+    joints = np.add.outer(first_times(member)[1:], np.arange(order))
+    own = ~np.isin(np.arange(len(y)), joints)
+    regressors, y = regressors[own], _filled(y)[own]
     if len(y) < 3 * regressors.shape[1]:  # so few points would be fitted too well
         regressors = regressors[:, :0]
-    return (_residuals(_filled(y), regressors) ** 2).mean(axis=0)
+    return (_residuals(y, regressors) ** 2).mean(axis=0)
 
 
 def _by_regime(values: Array, regime: Array) -> Array:

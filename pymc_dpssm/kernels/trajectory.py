@@ -11,19 +11,20 @@ never conditions on a sampled state, so singular noise does not stall it.
 
 import numpy as np
 
-from pymc_dpssm.kernels.chain import Chain, set_regime
+from pymc_dpssm.kernels.chain import Chain, chain_at, set_regime
 from pymc_dpssm.kernels.gaussian_sum import (
     ALIVE,
     GaussianSum,
+    begin,
     branch,
     component,
     new_gaussian_sum,
     select,
     weigh,
 )
-from pymc_dpssm.kernels.information import Retreat, condition, new_retreat, step_back
+from pymc_dpssm.kernels.information import Retreat, clear, condition, new_retreat, step_back
 from pymc_dpssm.kernels.jit import Array, kernel, stage
-from pymc_dpssm.kernels.model import KalmanModel, sizes
+from pymc_dpssm.kernels.model import NO_SOURCE, KalmanModel, load_shocks, member_stop, sizes
 from pymc_dpssm.kernels.resampling import NO_REFERENCE
 from pymc_dpssm.kernels.urn import choose
 
@@ -32,6 +33,7 @@ from pymc_dpssm.kernels.urn import choose
 def _filter_forward(
     model: KalmanModel,
     y: Array,
+    times: tuple[int, int],
     chain: Chain,
     current: Array,
     work: GaussianSum,
@@ -39,13 +41,15 @@ def _filter_forward(
     alive: Array,
 ) -> float:
     log_evidence, place = 0.0, 0 if len(current) else NO_REFERENCE
-    for t in range(len(y)):
+    start, stop = times
+    begin(model, start, chain, work)
+    for t in range(start, stop):
         reference = place if place == NO_REFERENCE else current[t] * work.counts[ALIVE] + place
         for regime in range(chain.log_steps.shape[1]):
             set_regime(model, chain, t, regime)
-            branch(model, t, chain, regime, 0.0, work, t)
+            branch(model, t, chain, regime, 0.0, work, t - start)
             weigh(model, y, t, work)
-        log_density, place = select(model, work, t + 1, reference, uniforms[t])
+        log_density, place = select(model, work, t - start + 1, reference, uniforms[t])
         log_evidence += log_density
         alive[t] = work.counts[ALIVE]
     return log_evidence
@@ -55,6 +59,7 @@ def _filter_forward(
 def _draw_backward(
     model: KalmanModel,
     y: Array,
+    times: tuple[int, int],
     chain: Chain,
     work: GaussianSum,
     retreat: Retreat,
@@ -62,12 +67,15 @@ def _draw_backward(
     alive: Array,
 ) -> bool:
     n, kept, weights = sizes(model)[0], work.kept, work.shares
-    regime = 0
-    for t in range(len(y) - 1, -1, -1):
-        first, best = (t + 1) * work.budget, -np.inf
+    (start, stop), regime = times, 0
+    clear(retreat.message, n)
+    if stop < len(y):  # a step back expects the shocks of the time after it
+        load_shocks(model, stop, NO_SOURCE, retreat.shocks)
+    for t in range(stop - 1, start - 1, -1):
+        first, best = (t - start + 1) * work.budget, -np.inf
         for i in range(alive[t]):
             log_weight = kept.log_weights[np.uint64(first + i)]
-            if t + 1 < len(y):
+            if t + 1 < stop:
                 log_weight += chain.log_steps[np.uint64(kept.regimes[first + i]), regime]
             if log_weight > -np.inf:
                 belief = component(kept, first + i, work.scratch.belief)
@@ -89,14 +97,22 @@ def _sweep(
     model: KalmanModel, y: Array, chain: Chain, budget: int, conditional: bool, uniforms: Array
 ) -> float:
     current, alive = model.regime.copy(), np.empty(len(y), np.int64)
-    work = new_gaussian_sum(model, chain, budget, chain.log_steps.shape[1], len(y) + 1)
-    reference = current[: len(current) * conditional]
-    log_evidence = _filter_forward(model, y, chain, reference, work, uniforms[0], alive)
-    if _draw_backward(model, y, chain, work, new_retreat(model), uniforms[1], alive):
-        return log_evidence
-    for t in range(len(y)):
-        set_regime(model, chain, t, current[t])
-    return -np.inf
+    stop = longest = 0
+    while stop < len(y):
+        start, stop = stop, member_stop(model.member, stop, len(y))
+        longest = max(longest, stop - start)
+    work = new_gaussian_sum(model, budget, chain.log_steps.shape[1], longest + 1)
+    reference, retreat = current[: len(current) * conditional], new_retreat(model)
+    log_evidence, stop = 0.0, 0
+    while stop < len(y):
+        start, stop = stop, member_stop(model.member, stop, len(y))
+        times, own = (start, stop), chain_at(model, chain, start)
+        log_evidence += _filter_forward(model, y, times, own, reference, work, uniforms[0], alive)
+        if not _draw_backward(model, y, times, own, work, retreat, uniforms[1], alive):
+            log_evidence = -np.inf
+            for t in range(start, stop):
+                set_regime(model, chain, t, current[t])
+    return log_evidence
 
 
 def update_regimes(
@@ -111,6 +127,6 @@ def update_regimes(
 
     If not `conditional`, the current path is forgotten: the draw is approximate, and fit only to
     start from, but the returned number is then the log of an unbiased estimate of p(y). It is
-    -inf, and the path unchanged, if no path was found under which the data have a density.
+    -inf, and a member's path unchanged, if none was found under which its data have a density.
     """
     return _sweep(model, y, chain, budget, conditional, rng.random((2, len(y))))

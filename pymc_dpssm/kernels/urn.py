@@ -81,16 +81,20 @@ def draw_labels(urn: Urn, seated: Array, steps: int, rng: Generator) -> Array:
     """Draw `steps` labels that follow the labels `seated`. A full urn opens no cluster."""
     counts = count_labels(seated, urn.capacity)
     labels, weights = np.empty(steps, np.int32), np.empty(urn.capacity + 2)
+    slots = len(urn.weights)
+    for label in seated:
+        slots = max(slots, label + 1)
     for t in range(steps):
-        fresh, full = seating_weights(urn, counts, urn.capacity, weights)
-        weights[urn.capacity + 1] = fresh
+        fresh, full = seating_weights(urn, counts, slots, weights)
+        weights[slots + 1] = fresh
         if full:  # keep the chance of "off" as it is
             seats = counts.sum()
             weights[0] *= (seats - urn.discount * urn.capacity) / (urn.alpha + seats)
-        label = choose(weights, urn.capacity + 2, rng.random()) - 1
-        labels[t] = first_empty(counts) if label == urn.capacity else label
+        label = choose(weights, slots + 2, rng.random()) - 1
+        labels[t] = first_empty(counts) if label == slots else label
         if label != OFF:
             counts[labels[t]] += 1
+            slots = max(slots, labels[t] + 1)
     return labels
 
 

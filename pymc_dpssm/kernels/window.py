@@ -41,7 +41,8 @@ class Window(NamedTuple):
 @allocator
 def new_window(model: KalmanModel, rows: int) -> Window:
     n, r, p = sizes(model)
-    backward = Backward(np.zeros((rows + 1, n, n + 2)), np.zeros((rows, r, r + n + 2)))
+    future = np.zeros((rows + 1, n, n + 2))
+    backward = Backward(future, np.zeros((rows, r, r + n + 2)), future[:0])
     path = Path(np.zeros((rows, n)), np.zeros((rows, r)), np.zeros((rows, p)), np.zeros((rows, p)))
     return Window(new_filter(model), new_belief(n), new_retreat(model), backward, path)
 

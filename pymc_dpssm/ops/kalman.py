@@ -15,10 +15,10 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_dpssm._compat import DifferentiableOp
 from pymc_dpssm.kernels.gradient import Gradient
 from pymc_dpssm.kernels.likelihood import Wanted, evaluate
-from pymc_dpssm.kernels.model import KalmanModel, NoiseBank, size_tag
+from pymc_dpssm.kernels.model import ALONE, KalmanModel, NoiseBank, size_tag
 from pymc_dpssm.ops.linking import by_symbol
 
-_FLOATS = len(Gradient._fields)  # y and the float arrays; three integer arrays follow
+_FLOATS = len(Gradient._fields)  # y and the float arrays; four integer arrays follow
 
 
 class KalmanArrays(NamedTuple):
@@ -38,6 +38,7 @@ class KalmanArrays(NamedTuple):
     state_labels: Any
     obs_labels: Any
     regime: Any
+    member: Any = ALONE
 
 
 class Structure(NamedTuple):
@@ -54,12 +55,12 @@ class Structure(NamedTuple):
 
     def model(self, arrays: Sequence[Any]) -> KalmanModel:
         """A model that owns copies of the `KalmanArrays`, in the one layout kernels take."""
-        floats = [np.array(array, np.float64, order="C") for array in arrays[:-3]]
-        integers = (*arrays[-3:], self.state_edges, self.obs_edges)
+        floats = [np.array(array, np.float64, order="C") for array in arrays[:-4]]
+        integers = (*arrays[-4:], self.state_edges, self.obs_edges)
         labels = [np.array(array, np.int32, order="C") for array in integers]
-        state = NoiseBank(floats[7], floats[8], labels[0], labels[3])
-        obs = NoiseBank(floats[9], floats[10], labels[1], labels[4])
-        return KalmanModel._make((*floats[:7], state, obs, self.tag, self.regimes, labels[2]))
+        state = NoiseBank(floats[7], floats[8], labels[0], labels[4])
+        obs = NoiseBank(floats[9], floats[10], labels[1], labels[5])
+        return KalmanModel._make((*floats[:7], state, obs, self.tag, self.regimes, *labels[2:4]))
 
 
 class KalmanLogp(DifferentiableOp):
@@ -131,7 +132,7 @@ def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Call
 
     # The copies give read-only and strided inputs the type that the cached kernel was built for.
     @numba.njit
-    def kalman(y, a, h, g, c, d, m0, p0, v_means, v_covs, w_means, w_covs, v_labels, w_labels, z):  # type: ignore[no-untyped-def]
+    def kalman(y, a, h, g, c, d, m0, p0, vm, vc, wm, wc, v_labels, w_labels, z, member):  # type: ignore[no-untyped-def]
         model = KalmanModel(
             a.copy(),
             h.copy(),
@@ -140,11 +141,12 @@ def _compile_for_numba(op: KalmanLogp, node: Apply, **kwargs: Any) -> tuple[Call
             d.copy(),
             m0.copy(),
             p0.copy(),
-            NoiseBank(v_means.copy(), v_covs.copy(), v_labels.copy(), state_edges.copy()),
-            NoiseBank(w_means.copy(), w_covs.copy(), w_labels.copy(), obs_edges.copy()),
+            NoiseBank(vm.copy(), vc.copy(), v_labels.copy(), state_edges.copy()),
+            NoiseBank(wm.copy(), wc.copy(), w_labels.copy(), obs_edges.copy()),
             tag,
             np.int64(regimes),
             z.copy(),
+            member.copy(),
         )
         value, gradient = call((model, y.copy(), wanted))
         return (np.asarray(value),) + gradient[:]  # noqa: RUF005

@@ -19,6 +19,7 @@ class StationaryMoments(DifferentiableOp):
     """Unlike a Lyapunov solver, it gives NaN for every unstable transition, and never raises."""
 
     __props__ = ()
+    gufunc_signature = "(n,n),(n),(n,n)->(n),(n,n)"
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]

@@ -11,6 +11,7 @@ from pymc_dpssm.analysis.draws import Draws
 from pymc_dpssm.specs.parameters import tails
 
 Axes = Any
+_MEMBERS_SHOWN = 4
 
 
 def stacked_axes(ax: Axes, count: int = 1) -> list[Axes]:
@@ -42,11 +43,41 @@ def drawable(index: pd.Index) -> pd.Index:
 
 
 def by_series(array: xr.DataArray) -> list[xr.DataArray]:
-    return list(array.transpose("series", ...)) if "series" in array.dims else [array]
+    """One array for each observed series of each member."""
+    for dim in array.dims:
+        if dim not in ("chain", "draw", "time", "quantile"):
+            return [part for own in array.transpose(dim, ...) for part in by_series(own)]
+    return [array]
 
 
-def data_of(fit: Draws) -> list[xr.DataArray]:
-    return by_series(fit.labelled(fit.y, "time", "series"))
+def title_of(part: xr.DataArray, default: str) -> str:
+    """The member and the series that a part from `by_series` is of."""
+    labels = [own.item() for key, own in part.coords.items() if not own.ndim and key != "state_dim"]
+    return ", ".join(map(str, labels)) or default
+
+
+def chosen_members(fit: Draws, members: Any) -> dict[str, Any]:
+    """What to pass to `isel` for the members of a panel that are to be drawn."""
+    if fit.spans is None:
+        if members is not None:
+            raise ValueError(f"`members` was given as {members!r}, but {fit.name!r} is no panel.")
+        return {}
+    known = fit.spans.members
+    if members is None:
+        return {fit.spans.dim: slice(_MEMBERS_SHOWN)}
+    labels = (
+        list(members) if isinstance(members, list | pd.Index | np.ndarray | range) else [members]
+    )
+    places = known.get_indexer(pd.Index(labels, tupleize_cols=False))
+    if not labels or (places < 0).any():
+        raise ValueError(
+            f"`members` must be among the panel's, such as {known[:3].tolist()}, got {members!r}."
+        )
+    return {fit.spans.dim: places}
+
+
+def data_of(fit: Draws, members: Any = None) -> list[xr.DataArray]:
+    return by_series(fit.labelled(fit.y, "time", "series").isel(chosen_members(fit, members)))
 
 
 def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:

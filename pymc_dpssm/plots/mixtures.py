@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.label_free import coclustering
@@ -12,12 +13,13 @@ from pymc_dpssm.plots.canvas import Axes, stacked_axes, time_axis
 from pymc_dpssm.specs.parameters import tails
 
 _DENSITY_DRAWS = 500
+_MOST_TICKS = 12
 
 
 def plot_jump_probability(
     idata: Any, noise: str, *, ax: Axes = None, model: pm.Model | None = None
 ) -> Axes:
-    """Plot, over time, the probability that a mixture noise is on.
+    """Plot, over time, the probability that a mixture noise is on. A panel gets a row per member.
 
     Parameters
     ----------
@@ -35,6 +37,14 @@ def plot_jump_probability(
     """
     probability = jump_probability(idata, noise, model=model)
     (ax,) = stacked_axes(ax)
+    if probability.ndim > 1:
+        members, rows = probability.indexes[probability.dims[0]], np.arange(len(probability))
+        style = {"vmin": 0, "vmax": 1, "cmap": "Reds", "rasterized": True, "shading": "nearest"}
+        mesh = ax.pcolormesh(time_axis(probability), rows, probability, **style)
+        ax.figure.colorbar(mesh, label="jump probability")
+        named = rows[:: -(-len(rows) // _MOST_TICKS)]
+        ax.set(yticks=named, yticklabels=list(map(str, members[named])), ylabel=probability.dims[0])
+        return ax
     ax.vlines(time_axis(probability), 0, probability, color="C3")
     ax.set(ylabel="jump probability", ylim=(0, 1.02))
     return ax
@@ -122,7 +132,7 @@ def plot_cluster_counts(
     >>> ax = dp.plot_cluster_counts(idata, "shocks", model=model)
     """
     fit, which = Fit.of_noise(idata, noise, model)
-    labels = np.sort(fit.values[fit.layout.mixtures[which].variables[0]], axis=-1)
+    labels = np.sort(fit.labels(fit.layout.mixtures[which].variables[0]), axis=-1)
     counts = np.count_nonzero(np.diff(labels, prepend=-1), axis=-1)
     (ax,), names = stacked_axes(ax), [f"chain {c}" for c in fit.posterior["chain"].values]
     ax.hist(counts.T, np.arange(counts.min(), counts.max() + 2) - 0.5, density=True, label=names)
@@ -160,6 +170,9 @@ def plot_coclustering(
     together = coclustering(idata, noise, times=times, thin=thin, model=model)
     together = together.sortby(["time", "other_time"]) if times is not None else together
     time, new = time_axis(together), ax is None
+    if together.ndim > 2:  # a panel's members follow each other
+        time = np.arange(together.shape[0] * len(time))
+        together = xr.DataArray(together.values.reshape(len(time), -1))
     (ax,) = stacked_axes(ax)
     if new:
         ax.figure.set_size_inches(6.5, 5.2)

@@ -9,20 +9,51 @@ import xarray as xr
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.regimes import regime_shares
 from pymc_dpssm.analysis.responses import frequency_response, step_response
-from pymc_dpssm.plots.canvas import Axes, data_of, one_or_all, stacked_axes, time_axis
+from pymc_dpssm.plots.canvas import (
+    Axes,
+    chosen_members,
+    data_of,
+    one_or_all,
+    stacked_axes,
+    time_axis,
+    title_of,
+)
 
 _RARE = 0.5  # a regime that is expected at fewer times than this is not drawn
 
 
-def plot_regimes(idata: Any, name: str, *, ax: Axes = None, model: pm.Model | None = None) -> Axes:
+def _draw_regimes(
+    axes: list[Axes],
+    shares: xr.DataArray,
+    series: list[xr.DataArray],
+    titles: list[str],
+    shown: Any,
+) -> None:
+    time, likeliest = time_axis(shares), shares.values.argmax(axis=1)
+    for panel, data, title in zip(axes, series, titles, strict=False):
+        panel.plot(time, data, color="0.8", lw=0.6)
+        size = np.clip(60 / data.size**0.5, 2, 5)
+        for k in shown:
+            panel.plot(time[likeliest == k], data[likeliest == k], ".", color=f"C{k}", ms=size)
+        panel.set_ylabel(title)
+    style = {"colors": [f"C{k}" for k in shown], "labels": [f"regime {k}" for k in shown]}
+    axes[-1].stackplot(time, shares[:, shown].T, step="mid", alpha=0.8, lw=0, **style)
+    axes[-1].set(ylabel="probability", ylim=(0, 1))
+
+
+def plot_regimes(
+    idata: Any, name: str, *, members: Any = None, ax: Axes = None, model: pm.Model | None = None
+) -> Axes:
     """Plot the data, coloured by the likeliest regime, above the regimes' probabilities.
 
     Parameters
     ----------
     idata, name, model
         As in `regime_probability`.
+    members : label or list of labels, optional
+        As in `plot_states`.
     ax : array of Axes, optional
-        One per observed series, and one more.
+        For each member, one per observed series and one more.
 
     Returns
     -------
@@ -33,19 +64,16 @@ def plot_regimes(idata: Any, name: str, *, ax: Axes = None, model: pm.Model | No
     >>> axes = dp.plot_regimes(identified, "plant", model=plant)
     """
     shares = regime_shares(fit := Fit.of_series(idata, name, model))
-    *panels, bottom = axes = stacked_axes(ax, fit.series + 1)
-    time, likeliest = time_axis(shares), shares.argmax("regime").values
-    shown = np.flatnonzero(shares.sum("time") >= _RARE)
-    for panel, data in zip(panels, data_of(fit), strict=True):
-        panel.plot(time, data, color="0.8", lw=0.6)
-        size = np.clip(60 / data.size**0.5, 2, 5)
-        for k in shown:
-            panel.plot(time[likeliest == k], data[likeliest == k], ".", color=f"C{k}", ms=size)
-        panel.set_ylabel(str(data["series"].item()) if fit.series > 1 else fit.name)
-    style = {"colors": [f"C{k}" for k in shown], "labels": [f"regime {k}" for k in shown]}
-    bottom.stackplot(time, shares[:, shown].T, step="mid", alpha=0.8, lw=0, **style)
-    bottom.set(ylabel="probability", ylim=(0, 1))
-    bottom.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    shown = np.flatnonzero(np.nansum(shares.values.reshape(-1, shares.shape[-1]), axis=0) >= _RARE)
+    shares, series = shares.isel(chosen_members(fit, members)), data_of(fit, members)
+    each = list(shares) if fit.spans else [shares]
+    axes = stacked_axes(ax, len(each) + len(series))
+    for i, own in enumerate(each):
+        rows = axes[i * (fit.series + 1) : (i + 1) * (fit.series + 1)]
+        data = series[i * fit.series : (i + 1) * fit.series]
+        titles = [title_of(part, fit.name) if len(series) > 1 else fit.name for part in data]
+        _draw_regimes(rows, own, data, titles, shown)
+    axes[fit.series].legend(loc="upper left", bbox_to_anchor=(1, 1))
     return one_or_all(axes)
 
 
@@ -59,21 +87,26 @@ def _channel(responses: xr.Dataset, series: Any, input: Any) -> xr.Dataset:
     return responses
 
 
-def _regimes_in_use(idata: Any, name: str, model: pm.Model | None) -> Any:
+def _regimes_in_use(fit: Fit) -> Any:
     """Of a black box, those that most draws use: the others are draws from the prior."""
-    fit = Fit.of_series(idata, name, model)
     regimes = range(fit.layout.structure.regimes)
-    if (paths := fit.values.get(f"{fit.name}_regime")) is None or not fit.layout.black_box:
+    if f"{fit.name}_regime" not in fit.values or not fit.layout.black_box:
         return regimes
+    paths = fit.labels(f"{fit.name}_regime")
     return [k for k in regimes if (paths == k).any(axis=2).mean() > 0.5]
 
 
-def _draw_bands(ax: Axes, bands: xr.DataArray, regimes: Any, label: str) -> None:
-    for k in regimes:
-        lower, median, upper = bands.sel(regime=k)
-        along = median[median.dims[0]]
-        ax.plot(along, median, color=f"C{k}", label=f"regime {k}")
-        ax.fill_between(along, lower, upper, color=f"C{k}", alpha=0.3, lw=0)
+def _draw_bands(ax: Axes, bands: xr.DataArray, fit: Fit, members: Any, label: str) -> None:
+    bands = bands.sel(regime=list(_regimes_in_use(fit)))
+    bands = bands.isel(chosen_members(fit, members), missing_dims="ignore")
+    each = list(bands.transpose(bands.dims[1], ...)) if bands.ndim > 3 else [bands]
+    for i, own in enumerate(each):
+        member = f"{own[bands.dims[1]].item()}, " if bands.ndim > 3 else ""
+        for k in own["regime"].values:
+            lower, median, upper = own.sel(regime=k)
+            along, colour = median[median.dims[0]], f"C{i * fit.layout.structure.regimes + k}"
+            ax.plot(along, median, color=colour, label=f"{member}regime {k}")
+            ax.fill_between(along, lower, upper, color=colour, alpha=0.3, lw=0)
     ax.set_ylabel(label)
 
 
@@ -84,6 +117,7 @@ def plot_bode(
     *,
     series: Any = None,
     input: Any = None,
+    members: Any = None,
     prob: float = 0.9,
     thin: int = 1,
     ax: Axes = None,
@@ -97,6 +131,8 @@ def plot_bode(
         As in `frequency_response`.
     series, input : label, optional
         The output and the input; by default the first of each.
+    members : label or list of labels, optional
+        As in `plot_states`, where they have their own matrices.
     ax : array of two Axes, optional
 
     Returns
@@ -109,10 +145,10 @@ def plot_bode(
     >>> axes = dp.plot_bode(identified, "plant", model=plant)
     """
     responses = frequency_response(idata, name, frequencies, prob=prob, thin=thin, model=model)
-    own, regimes = _channel(responses, series, input), _regimes_in_use(idata, name, model)
+    own, fit = _channel(responses, series, input), Fit.of_series(idata, name, model)
     top, bottom = axes = stacked_axes(ax, 2)
-    _draw_bands(top, 20 * np.log10(own.magnitude_band), regimes, "magnitude (dB)")
-    _draw_bands(bottom, np.degrees(own.phase_band), regimes, "phase (degrees)")
+    _draw_bands(top, 20 * np.log10(own.magnitude_band), fit, members, "magnitude (dB)")
+    _draw_bands(bottom, np.degrees(own.phase_band), fit, members, "phase (degrees)")
     top.set_xscale("log")
     bottom.set(xscale="log", xlabel="frequency (radians per step)")
     top.legend()
@@ -126,6 +162,7 @@ def plot_step_response(
     *,
     series: Any = None,
     input: Any = None,
+    members: Any = None,
     prob: float = 0.9,
     thin: int = 1,
     ax: Axes = None,
@@ -137,7 +174,7 @@ def plot_step_response(
     ----------
     idata, name, steps, prob, thin, model
         As in `step_response`.
-    series, input
+    series, input, members
         As in `plot_bode`.
     ax : Axes, optional
 
@@ -151,7 +188,7 @@ def plot_step_response(
     """
     responses = step_response(idata, name, steps, prob=prob, thin=thin, model=model)
     bands, (ax,) = _channel(responses, series, input).response_band, stacked_axes(ax)
-    _draw_bands(ax, bands, _regimes_in_use(idata, name, model), "step response")
+    _draw_bands(ax, bands, Fit.of_series(idata, name, model), members, "step response")
     ax.set_xlabel("lag")
     ax.legend()
     return ax

@@ -14,12 +14,14 @@ from pymc_dpssm.analysis.states import smooth_fit
 from pymc_dpssm.plots.canvas import (
     Axes,
     by_series,
+    chosen_members,
     data_of,
     draw_band,
     draw_data,
     one_or_all,
     stacked_axes,
     time_axis,
+    title_of,
 )
 from pymc_dpssm.specs.parameters import tails
 from pymc_dpssm.specs.time_index import spacing
@@ -28,7 +30,7 @@ from pymc_dpssm.specs.time_index import spacing
 def _draw_share(ax: Axes, smoothed: xr.Dataset, share: str, prob: float) -> None:
     means, sds = (by_series(smoothed[f"{share}_{moment}"]) for moment in ("mean", "sd"))
     for mean, sd in zip(means, sds, strict=True):
-        draw_band(ax, mean, sd, prob, str(mean["series"].item()) if len(means) > 1 else share)
+        draw_band(ax, mean, sd, prob, title_of(mean, share) if len(means) > 1 else share)
     ax.set_ylabel(share)
 
 
@@ -37,6 +39,7 @@ def plot_states(
     name: str,
     states: str | Sequence[str] | None = None,
     *,
+    members: Any = None,
     prob: float = 0.9,
     thin: int = 1,
     ax: Axes = None,
@@ -50,6 +53,8 @@ def plot_states(
         As in `smooth`.
     states : str or list of str, optional
         Labels of `state_dim`. By default all but lagged copies, and at most six.
+    members : label or list of labels, optional
+        Which members of a `Panel` to draw; by default the first four.
     prob : float, default 0.9
         A band is the mean plus and minus as many sds as would hold this much of a normal law.
     ax : Axes or array of Axes, optional
@@ -70,17 +75,23 @@ def plot_states(
     states = [states] if isinstance(states, str) else list(states)
     if not states or set(states) - set(known):
         raise ValueError(f"`states` must be among {list(known)}, got {states}.")
-    smoothed = smooth_fit(fit)
-    axes = stacked_axes(ax, len(states))
+    chosen = chosen_members(fit, members)
+    smoothed, axes = smooth_fit(fit).isel(chosen), stacked_axes(ax, len(states))
     for panel, state in zip(axes, states, strict=True):
         own = smoothed.isel(state_dim=known.index(state))
-        draw_band(panel, own.state_mean, own.state_sd, prob, state)
+        means = by_series(own.state_mean)
+        for mean, sd in zip(means, by_series(own.state_sd), strict=True):
+            draw_band(panel, mean, sd, prob, title_of(mean, state))
         panel.set_ylabel(state)
+        if chosen and panel is axes[0]:
+            panel.legend()
         if "signal_mean" not in smoothed:
             continue
         is_level = state.endswith("level") and fit.series == 1
-        for signal, data in zip(by_series(smoothed.signal_mean), data_of(fit), strict=True):
-            if is_level or signal.variable.equals(own.state_mean.variable):
+        for signal, data in zip(
+            by_series(smoothed.signal_mean), data_of(fit, members), strict=True
+        ):
+            if is_level or any(signal.variable.equals(mean.variable) for mean in means):
                 draw_data(panel, data)
     return one_or_all(axes)
 
@@ -89,6 +100,7 @@ def plot_components(
     idata: Any,
     name: str,
     *,
+    members: Any = None,
     prob: float = 0.9,
     thin: int = 1,
     ax: Axes = None,
@@ -98,7 +110,7 @@ def plot_components(
 
     Parameters
     ----------
-    idata, name, prob, thin, ax, model
+    idata, name, members, prob, thin, ax, model
         As in `plot_states`.
 
     Returns
@@ -110,14 +122,15 @@ def plot_components(
     --------
     >>> axes = dp.plot_components(idata, "flow", model=model)
     """
-    smoothed = smooth_fit(fit := Fit.of_series(idata, name, model, thin))
+    chosen = chosen_members(fit := Fit.of_series(idata, name, model, thin), members)
+    smoothed = smooth_fit(fit).isel(chosen)
     shares = ["signal", *(component.name for component in fit.layout.components)]
     axes = stacked_axes(ax, len(shares))
     for panel, share in zip(axes, shares, strict=True):
         _draw_share(panel, smoothed, share, prob)
-    if fit.series > 1:
+    if fit.series > 1 or chosen:
         axes[0].legend()
-    for data in data_of(fit):
+    for data in data_of(fit, members):
         draw_data(axes[0], data)
     return one_or_all(axes)
 
@@ -127,16 +140,17 @@ def plot_forecast(
     name: str,
     forecast: xr.Dataset,
     *,
+    members: Any = None,
     probs: Sequence[float] = (0.5, 0.9),
     history: int | None = None,
     ax: Axes = None,
     model: pm.Model | None = None,
 ) -> Axes:
-    """Plot the data and a fan of forecast intervals, one panel per series.
+    """Plot the data and a fan of forecast intervals, one panel per series and member.
 
     Parameters
     ----------
-    idata, name, ax, model
+    idata, name, members, ax, model
         As in `plot_states`.
     forecast : Dataset
         The result of `forecast`.
@@ -157,20 +171,23 @@ def plot_forecast(
     if not isinstance(forecast, xr.Dataset) or "observed" not in forecast:
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
     fit = open_fit(idata, name, model)
-    past, future = data_of(fit), forecast.observed
+    past, future = data_of(fit, members), forecast.observed.isel(chosen_members(fit, members))
     if spacing(fit.time) is None:  # then a forecast past the end counts positions
-        past = [data.assign_coords(time=range(fit.steps)) for data in past]
+        past = [data.assign_coords(time=range(len(fit.time))) for data in past]
         if fit.time.is_unique and future.indexes["time"].isin(fit.time).all():
             future = future.assign_coords(time=fit.time.get_indexer(future.indexes["time"]))
-    axes, time = stacked_axes(ax, fit.series), time_axis(future)
+    axes = stacked_axes(ax, len(past))
     for panel, data, draws in zip(axes, past, by_series(future), strict=True):
+        if fit.spans:
+            data, draws = data.dropna("time"), draws.dropna("time", how="all")
+        time = time_axis(draws)
         draw_data(panel, data if history is None else data.tail(time=history))
         (line,) = panel.plot(time, draws.median(("chain", "draw")), label="median forecast")
         for rank, prob in enumerate(sorted(probs, reverse=True), 1):
             low, high = draws.quantile(tails(prob), ("chain", "draw"))
             style = {"color": line.get_color(), "alpha": 0.4 * rank / len(probs), "lw": 0}
             panel.fill_between(time, low, high, label=f"{prob:.0%}", **style)
-        panel.set_ylabel(str(data["series"].item()) if fit.series > 1 else fit.name)
+        panel.set_ylabel(title_of(data, fit.name) if len(past) > 1 else fit.name)
     axes[0].legend()
     return one_or_all(axes)
 

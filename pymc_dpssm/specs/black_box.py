@@ -122,10 +122,12 @@ class JumpMarkovPrior:
     def learns_noise_level(self) -> bool:
         return self.scale is None and self.column_cov is None
 
-    def tensors(self, regimes: int, n: int, p: int, inputs: Array, y: Array | None) -> PriorTensors:
+    def tensors(
+        self, regimes: int, n: int, p: int, inputs: Array, y: Array | None, member: Array
+    ) -> PriorTensors:
         """The full parameters at the first noise level, for inputs (T, k) and outputs (T, p)."""
         squares = np.ones(p) if y is None else _mean_squares(y)
-        left = np.ones(p) if y is None else unexplained_variances(y, inputs, n) / squares
+        left = np.ones(p) if y is None else unexplained_variances(y, inputs, n, member) / squares
         d, w = p + n, n + inputs.shape[1]
         # With fewer, the prior's density has no bound as n eigenvalues of Pi and s go to zero.
         freedom = max(d + 2, n * (d + 1) / p - w + 1) if self.learns_noise_level else d

@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 
 from pymc_dpssm.specs.data import axis_labels, time_first
 from pymc_dpssm.specs.noises import Noise, NoiseLike
+from pymc_dpssm.specs.panel import Panel, per_member
 from pymc_dpssm.specs.parameters import Array, Like, Parameter, Tensor
 from pymc_dpssm.specs.systems import LinearSystem
 
@@ -172,7 +173,7 @@ class Regression(LinearSystem):
 
     Parameters
     ----------
-    X : tensor_like or pandas
+    X : tensor_like, pandas or Panel
         (T, k), or (T,) for one regressor. Column names label the states.
     noise : Gaussian, GaussianMixture, DPMixture, list of them, or None
         Of size k. None keeps the coefficients fixed; None in a list fixes that one.
@@ -194,10 +195,11 @@ class Regression(LinearSystem):
         initial_cov: Like = None,
         name: str | None = None,
     ) -> None:
-        given = Parameter(X := time_first(X), "X")
+        self.panel = X if isinstance(X, Panel) else None
+        given = Parameter(per_member(X) if self.panel else time_first(X), "X")
         if given.ndim not in (1, 2):
             raise given.shape_error("(T, k) or (T,)")
-        self.index, self.columns = axis_labels(X)
+        self.index, self.columns = (X.index, X.columns) if self.panel else axis_labels(X)
         design = given.tensor[:, None, None] if given.ndim == 1 else given.tensor[:, None, :]
         start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
         super().__init__(np.eye(given.typical[0].size), design, noise, name=name, **start)

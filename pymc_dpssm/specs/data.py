@@ -1,5 +1,6 @@
 """Observed series and inputs, as users hold them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import is_random
 from pymc_dpssm.specs.parameters import Array, Parameter, Tensor, as_floats, typical_value
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.time_index import as_index, check_even
 
 
@@ -21,6 +23,11 @@ class Observed:
     index: pd.Index | None
     columns: pd.Index | None
     tensor: Tensor | None  # if it was given as one, such as pm.Data
+    spans: Spans | None = None  # of a panel, whose `values` are packed
+
+    @property
+    def steps(self) -> int:
+        return len(self.values) if self.spans is None else self.spans.shape[1]
 
 
 def time_first(value: Any) -> Any:
@@ -40,14 +47,23 @@ def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
     return None if rows is None else as_index(rows), columns
 
 
+def values_of(value: Any, argument: str) -> Any:
+    """The present value of data that are a tensor; anything else as it is."""
+    if not isinstance(value, Variable):
+        return value
+    if any(map(is_random, ancestors([value]))):
+        raise TypeError(f"`{argument}` must be data, but depends on a random variable.")
+    return typical_value(value)
+
+
 def read_observed(value: Any, argument: str = "observed", ordered: bool = True) -> Observed:
     if isinstance(value, Observed):
         return value
     value = time_first(value)
     tensor = value if isinstance(value, Variable) else None
-    if tensor is not None and any(map(is_random, ancestors([tensor]))):
-        raise TypeError(f"`{argument}` must be data, but depends on a random variable.")
-    values = as_floats(value if tensor is None else typical_value(tensor), argument)
+    if isinstance(value, Mapping):
+        raise TypeError(f"`{argument}` must be one series, got a mapping. For many, use dp.Panel.")
+    values = as_floats(values_of(value, argument), argument)
     if values.ndim not in (1, 2):
         raise ValueError(f"`{argument}` has shape {values.shape}, but must be (T,) or (T, p).")
     if values.size == 0:

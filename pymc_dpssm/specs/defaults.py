@@ -4,10 +4,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special, stats
+import pandas as pd
+from scipy import linalg, special
 
+from pymc_dpssm.specs.members import for_all_members, placeholders
 from pymc_dpssm.specs.noises import DPMixture, NormalInverseWishart
-from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector
+from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector, typical_value
 from pymc_dpssm.specs.systems import LinearSystem
 
 ALPHA_PRIOR = {"alpha": 2.0, "beta": 2.0}
@@ -22,27 +24,34 @@ def _first_positive(*candidates: float) -> float:
     return next(value for value in (*candidates, 1.0) if value > 0)
 
 
+def _median(values: Array) -> Array:
+    """Along the last axis, of those that are not NaN."""
+    count = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
+    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
+    return np.take_along_axis(np.sort(values), middle, -1).mean(axis=-1, keepdims=True)
+
+
 def step_scales(y: Array) -> Array:
-    """Per series, the typical size of a change from one value to the next, ignoring outliers."""
-    scales = []
-    for column in y.T:
-        values = column[~np.isnan(column)]
-        if len(values) < 2:
-            scales.append(_first_positive(np.abs(values).sum()))
-            continue
-        steps = np.diff(values)
-        # Steps that are equal but for rounding say nothing about the noise.
-        rounding = 1e-13 * np.abs(values).max()
-        robust, plain = stats.median_abs_deviation(steps, scale="normal"), steps.std()
-        scales.append(
-            _first_positive(
-                robust * (robust > rounding),
-                plain * (plain > rounding),
-                abs(steps.mean()),
-                abs(values[0]),
-            )
-        )
-    return np.array(scales)
+    """Per series of y (..., T, p), the typical size of a step to the next value, outliers apart."""
+    values = np.pad(y.swapaxes(-1, -2), [(0, 0)] * (y.ndim - 1) + [(0, 1)], constant_values=np.nan)
+    values = np.take_along_axis(values, np.argsort(np.isnan(values), kind="stable"), -1)
+    steps = np.ma.masked_invalid(changes := np.diff(values))
+    robust = _median(np.abs(changes - _median(changes)))[..., 0] / special.ndtri(0.75)
+    # Steps that are equal but for rounding say nothing about the noise.
+    rounding = 1e-13 * np.abs(np.nan_to_num(values)).max(axis=-1)
+    plain, slope = (np.ma.filled(own, 0) for own in (steps.std(axis=-1), abs(steps.mean(axis=-1))))
+    first = np.abs(values[..., 0])
+    usable = [robust > rounding, plain > rounding, slope > 0, first > 0]
+    return np.select(usable, [robust, plain, slope, first], 1.0)
+
+
+def shared_step_scales(y: Array) -> Array:
+    """Per series of y (T, p), or of a panel's typical member if y is (S, T, p)."""
+    if y.ndim == 2:
+        return step_scales(y)
+    counts = np.count_nonzero(~np.isnan(y), axis=1)
+    telling = counts >= np.minimum(counts.max(axis=0), 3)
+    return np.nanmedian(np.where(telling, step_scales(y), np.nan), axis=0)
 
 
 def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Array:
@@ -50,13 +59,14 @@ def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Arra
     design = np.sqrt(np.mean(part.design.typical**2, axis=0))
     if not part.design.varies:
         design = part.design.typical[0]
-    effect = np.zeros(directions.shape[1])
+    peaks = np.zeros((len(design), directions.shape[1]))
     for _ in range(max(part.size, _HORIZON)):
-        effect = np.maximum(effect, np.abs(design @ directions / scales[:, None]).max(axis=0))
+        peaks = np.maximum(peaks, np.abs(design @ directions))
         directions = part.transition.typical.mean(axis=0) @ directions
+    effect = (peaks / scales[..., None]).max(axis=-2)
     # A direction that y does not see at the starting point is taken to be in the units of y.
     seen = effect > 0
-    return np.where(seen, 1 / np.where(seen, effect, 1), scales.max())
+    return np.where(seen, 1 / np.where(seen, effect, 1), scales.max(axis=-1, keepdims=True))
 
 
 def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
@@ -71,18 +81,31 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     return kept, part.design.typical[0] @ kept
 
 
+def _given_mean(part: LinearSystem, members: pd.Index | None) -> Array:
+    if (given := part.initial_mean) is None:
+        return np.zeros(part.size)
+    if members is None or not placeholders(given.tensor):
+        return given.typical + np.zeros(part.size)
+    return typical_value(for_all_members(as_vector(given.tensor, part.size), members))
+
+
 def initial_state(
-    parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
+    parts: tuple[LinearSystem, ...],
+    y: Array | None,
+    scales: Array | None = None,
+    members: pd.Index | None = None,
 ) -> list[tuple[Array, Array]]:
-    """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given."""
-    means = [
-        np.zeros(part.size) + (0 if part.initial_mean is None else part.initial_mean.typical)
-        for part in parts
-    ]
+    """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given.
+
+    If y is a panel (S, T, p), each of its `members` gets its own, and they are (S, n).
+    """
+    lead = () if y is None else y.shape[:-2]
+    means = [_given_mean(part, members) + np.zeros((*lead, part.size)) for part in parts]
     spreads = np.ones(parts[0].design.rows) if scales is None else _UNSEEN_SPREAD * scales
     if y is not None:
         rest = np.ma.masked_invalid(y) - sum(
-            part.design.typical[0] @ mean for part, mean in zip(parts, means, strict=True)
+            (mean @ part.design.typical[0].T)[..., None, :]
+            for part, mean in zip(parts, means, strict=True)
         )
         # Inputs and regressors can put the level far from the data, so then it is not centred.
         plain = not any(part.control or part.feedthrough or part.design.varies for part in parts)
@@ -90,10 +113,10 @@ def initial_state(
             kept, outputs = constant_outputs(part)
             free = not (part.initial_mean or part.initial_cov or part.stationary)
             if plain and free and kept.size:
-                weights = np.linalg.lstsq(outputs, rest.mean(axis=0).filled(0), rcond=None)[0]
-                mean += kept @ weights
-                rest = rest - outputs @ weights
-        spreads = np.maximum(np.sqrt((rest**2).mean(axis=0).filled(0)), step_scales(y))
+                weights = np.linalg.lstsq(outputs, rest.mean(axis=-2).filled(0).T, rcond=None)[0]
+                mean += (kept @ weights).T
+                rest = rest - (outputs @ weights).T[..., None, :]
+        spreads = np.maximum(np.sqrt((rest**2).mean(axis=-2).filled(0)), step_scales(y))
     # A regressor far from zero needs a larger coefficient than its size suggests, since only its
     # changes count, and an intercept that can take back the rest.
     offsets, priors = [_offsets(part) for part in parts], []

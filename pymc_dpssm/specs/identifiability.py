@@ -50,7 +50,7 @@ def confounded_means(parts: Sequence[LinearSystem]) -> Array:
 def _remedy(noise: Noise) -> str | None:
     """How to pin the noise's mean, or None if it is pinned already."""
     if isinstance(noise, Gaussian):
-        return None if noise.mean.fixed or noise.mean.ndim == 2 else "Fix its `mean`"
+        return None if noise.mean.known is not None or noise.mean.ndim == 2 else "Fix its `mean`"
     if isinstance(noise, GaussianMixture):
         return f"Fix one of the `means` of {noise.name!r}" if noise.all_means_free else None
     if not isinstance(noise, DPMixture) or not noise.always_on:

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MissingInputError
 
 from pymc_dpssm._compat import UNCOMPILED, is_random
+from pymc_dpssm.specs.members import for_all_members, for_one_member, placeholders
 
 Array = NDArray[Any]
 Tensor = Any  # a PyTensor variable
@@ -93,7 +94,7 @@ def typical_value(tensor: Tensor) -> Array:
         return tensor.data
     if isinstance(tensor, SharedVariable):
         return tensor.get_value()
-    function = pytensor.function([], _at_support_point(tensor), mode=UNCOMPILED)
+    function = pytensor.function([], _at_support_point(for_one_member(tensor)), mode=UNCOMPILED)
     with np.errstate(all="ignore"):
         return np.asarray(function())
 
@@ -101,7 +102,8 @@ def typical_value(tensor: Tensor) -> Array:
 class Parameter:
     """An argument as a float64 tensor, with a typical value that gives its shape and scale.
 
-    Values are checked only if they are `fixed`. A random one that strays gives a logp of -inf.
+    Values are checked only if they are `known`. A random one that strays gives a logp of -inf.
+    They are `fixed` if they are known and the same for all members of a panel.
     """
 
     def __init__(self, value: Like, argument: str) -> None:
@@ -125,6 +127,9 @@ class Parameter:
                         f"`{argument}` needs a known shape, but has {self.tensor.type.shape}."
                     ) from None
                 self.typical, self.fixed = np.ones(self.tensor.type.shape), False
+        self.known = self.typical if self.fixed else None
+        if self.fixed and placeholders(self.tensor):
+            self.known, self.fixed = typical_value(for_all_members(self.tensor, None)), False
         if self.typical.size == 0:
             raise ValueError(f"`{argument}` must not be empty, but has shape {self.shape}.")
         self.require(np.isfinite, "finite")
@@ -138,8 +143,8 @@ class Parameter:
         return self.typical.ndim
 
     def require(self, holds: Callable[[Array], Any], needed: str) -> "Parameter":
-        if self.fixed and not np.all(good := holds(self.typical)):
-            wrong = self.typical[~np.asarray(good)].flat[0]
+        if self.known is not None and not np.all(good := holds(self.known)):
+            wrong = self.known[~np.asarray(good)].flat[0]
             raise ValueError(f"`{self.argument}` must be {needed}, got {wrong:g}.")
         return self
 
@@ -159,18 +164,18 @@ class Parameter:
             return self.require(lambda value: value >= 0, "positive semi-definite (0 or more)")
         if self.shape[-1] != self.shape[-2]:
             raise self.shape_error("square in its last two axes")
-        if not self.fixed:
+        if (covs := self.known) is None:
             return self
         # Judged as a correlation matrix, so that the units of the coordinates do not matter.
-        sds = np.sqrt(np.abs(np.diagonal(self.typical, axis1=-2, axis2=-1)))
+        sds = np.sqrt(np.abs(np.diagonal(covs, axis1=-2, axis2=-1)))
         scale = sds[..., :, None] * sds[..., None, :]
-        if np.any(np.abs(self.typical - self.typical.swapaxes(-1, -2)) > 1e-8 * scale):
-            raise ValueError(f"`{self.argument}` must be symmetric, got {_brief(self.typical)}.")
-        lowest = np.linalg.eigvalsh(self.typical / np.where(scale > 0, scale, 1)).min()
-        if lowest < (1e-14 if definite else -1e-10) or np.any(self.typical[scale == 0]):
+        if np.any(np.abs(covs - covs.swapaxes(-1, -2)) > 1e-8 * scale):
+            raise ValueError(f"`{self.argument}` must be symmetric, got {_brief(covs)}.")
+        lowest = np.linalg.eigvalsh(covs / np.where(scale > 0, scale, 1)).min()
+        if lowest < (1e-14 if definite else -1e-10) or np.any(covs[scale == 0]):
             raise ValueError(
                 f"`{self.argument}` must be positive {'definite' if definite else 'semi-definite'}"
-                f", but has the eigenvalue {np.linalg.eigvalsh(self.typical).min():g}."
+                f", but has the eigenvalue {np.linalg.eigvalsh(covs).min():g}."
             )
         return self
 

@@ -1,9 +1,12 @@
 """Linear systems, and sums of them."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_dpssm.specs.noises import Noise, NoiseLike, sized_sources
+from pymc_dpssm.specs.noises import Noise, NoiseLike, NormalInverseWishart, sized_sources
 from pymc_dpssm.specs.parameters import Array, Like, Parameter, Tensor, checked_name
 
 STATIONARY = "stationary"
@@ -190,3 +193,18 @@ class LinearSystem(System):
 
 
 _STATIONARY_NEEDS = ("transition", "selection", "sigma", "cov", "mean")
+
+
+def parameters_in(value: Any, seen: set[int] | None = None) -> Iterator[Parameter]:
+    """Every parameter of some systems and noises, which may be in nested lists."""
+    seen = set() if seen is None else seen
+    if isinstance(value, Parameter):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from parameters_in(item, seen)
+    elif (
+        isinstance(value, System | Matrix | Noise | NormalInverseWishart) and id(value) not in seen
+    ):
+        seen.add(id(value))
+        yield from parameters_in(list(vars(value).values()), seen)

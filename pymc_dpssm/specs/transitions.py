@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from scipy.sparse import csgraph
 
 from pymc_dpssm._compat import UNCOMPILED
+from pymc_dpssm.specs.members import for_one_member
 from pymc_dpssm.specs.parameters import Array, Like, Parameter, Tensor
 
 SUM_TOLERANCE = 1e-6
@@ -17,10 +18,13 @@ def _sums_to_one(values: Array, axis: int) -> bool:
 
 def _examples(steps: Parameter) -> list[Array]:
     """Values that `P` takes. A prior's centre can be symmetric, and so hide a transposition."""
-    if steps.fixed:
-        return [steps.typical]
+    if steps.known is not None:
+        return list(steps.known.reshape(-1, *steps.shape))
     try:
-        return [steps.typical, pm.draw(steps.tensor, random_seed=0, mode=UNCOMPILED)]
+        return [
+            steps.typical,
+            pm.draw(for_one_member(steps.tensor), random_seed=0, mode=UNCOMPILED),
+        ]
     except (NotImplementedError, ValueError, TypeError):  # it has no proper prior
         return [steps.typical]
 
@@ -58,6 +62,7 @@ def read_initial(value: Like, steps: Parameter) -> Parameter:
     initial = Parameter(value, "initial").require(lambda p: p >= 0, "0 or more")
     if initial.shape != (count,):
         raise initial.shape_error(f"({count},), as `P` has {count} regimes")
-    if not _sums_to_one(initial.typical, 0):
-        raise ValueError(f"`initial` must sum to one, but sums to {initial.typical.sum():g}.")
+    for law in np.atleast_2d(initial.typical if initial.known is None else initial.known):
+        if not _sums_to_one(law, 0):
+            raise ValueError(f"`initial` must sum to one, but sums to {law.sum():g}.")
     return initial

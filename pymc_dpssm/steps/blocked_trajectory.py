@@ -111,11 +111,12 @@ class BlockedTrajectoryStep(KernelStep):
             conditional = not scatter or bool(np.ptp(model.regime))
             for _ in range(self.sweeps if model.regimes > 1 else 0):
                 update_regimes(model, y, chain, self.components, self.rng, conditional)
-            new[name] = model.regime.astype(point[name].dtype)
+            new[name] = binder.layout.padded(model.regime.astype(point[name].dtype))
         for variable, prior in self._priors:
             path = variable.owner.op.draw(self.rng, *prior(new))
             new[variable.name] = path.astype(variable.dtype)
-        change = np.mean([np.mean(new[var.name] != point[var.name]) for var in self.vars])
+        paths = [(new[var.name], point[var.name]) for var in self.vars]
+        change = np.mean([np.mean(now != before, where=now >= 0) for now, before in paths])
         return new, [{"regime_change": change, TRACE_FORMAT_STAT: TRACE_FORMAT}]
 
 

@@ -72,7 +72,9 @@ def _improve(
         rows = np.hstack([plant.inputs, plant.y])
     guess.systems = draw_systems(prior, rows, guess.regime, m, d, rng)
     if not hold:
-        redraw_regimes(plant, guess, draw_steps(np.ones((m, m)), guess.regime, rng), rng)
+        redraw_regimes(
+            plant, guess, draw_steps(np.ones((m, m)), guess.regime, plant.member, rng), rng
+        )
 
 
 def _regress(

@@ -29,6 +29,7 @@ from pymc_dpssm.kernels.black_box import (
 from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value, whole_number
+from pymc_dpssm.specs.spans import member_of
 from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, register_step
 from pymc_dpssm.steps.identification import (
     Guess,
@@ -54,7 +55,7 @@ class _BlackBox:
     """Reads and writes one `JumpMarkovSystem` in a sampler's point."""
 
     def __init__(self, model: pm.Model, space: Tensor, compile_kwargs: dict[str, Any]) -> None:
-        self.name, self.sticky = space.name, None
+        self.name, self.sticky, self.layout = space.name, None, space.owner.op.layout
         self.variables = [f"{space.name}_{kind}" for kind in ("Gamma", "Pi", "P")]
         if (weights := model.named_vars.get(f"{space.name}_weights")) is not None:
             self.sticky = getattr(weights.owner and weights.owner.op, "sticky", None)
@@ -87,9 +88,15 @@ class _BlackBox:
     def read(self, point: PointType) -> tuple[Plant, SystemPrior, Any]:
         """The data, the prior of a system, and the Dirichlet prior of P unless it is sticky."""
         y, inputs, mean, cov, *prior = (np.array(value, float) for value in self.evaluate(point))
-        y = np.ascontiguousarray(y.reshape(len(y), -1))
+        y = np.ascontiguousarray(self.layout.packed(y))
         p, k = y.shape[1], prior[0].shape[1] - len(mean) + y.shape[1]
-        plant = Plant(y, inputs if k else np.zeros((len(y), 0)), mean[p:], cov[p:, p:])
+        plant = Plant(
+            y,
+            inputs if k else np.zeros((len(y), 0)),
+            mean[p:],
+            cov[p:, p:],
+            member_of(self.layout.spans),
+        )
         return (
             plant,
             system_prior(prior[0], prior[1], prior[2], float(prior[3])),
@@ -99,7 +106,9 @@ class _BlackBox:
     def guess(self, point: PointType) -> Guess:
         gains, covs = (np.array(point[name], float) for name in self.variables[:2])
         regime = self._regime(point)[0] if self._regime else point[f"{self.name}_regime"]
-        return Guess(Systems(gains, covs), regime)
+        return Guess(
+            Systems(gains, covs), self.layout.spans.packed(regime) if self.layout.spans else regime
+        )
 
 
 @dataclass_state
@@ -266,17 +275,23 @@ class JumpMarkovStep(KernelStep):
                 gains, covs = draw_systems(walker.prior, rows, regime, m, d, rng)
             new = [gains, covs]
             if box.sticky:
-                weights = update_weights(box.sticky, point[box.variables[3]], regime, rng)
+                weights = update_weights(
+                    box.sticky, point[box.variables[3]], regime, plant.member, rng
+                )
                 new += [
-                    draw_steps(sticky_concentration(box.sticky, weights, m), regime, rng),
+                    draw_steps(
+                        sticky_concentration(box.sticky, weights, m), regime, plant.member, rng
+                    ),
                     weights,
                 ]
                 full += [_limit_message(box.name, m)] * (len(used) == m)
             else:
-                new.append(draw_steps(concentration, regime, rng))
+                new.append(draw_steps(concentration, regime, plant.member, rng))
             point.update(zip(box.variables, new, strict=True))
             if not box.is_known:
-                point[f"{box.name}_regime"] = regime.astype(point[f"{box.name}_regime"].dtype)
+                point[f"{box.name}_regime"] = box.layout.padded(
+                    regime.astype(point[f"{box.name}_regime"].dtype)
+                )
         self.starting = False
         stats = {f"{kind}_accept": np.mean(own or np.nan) for kind, own in tally.items()}
         return point, [

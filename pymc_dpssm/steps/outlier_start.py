@@ -21,10 +21,11 @@ _THRESHOLD = 3.5  # robust sds from the running median
 _SETTLING_SWEEPS = 30
 
 
-def _label_excursions(mixture: Mixture, y: Array, window: int) -> None:
+def _label_excursions(mixture: Mixture, y: Array, member: Array, window: int) -> None:
     span = own_span(mixture)
     series = pd.DataFrame(y[:, span])
-    residuals = series - series.rolling(window, center=True, min_periods=1).median()
+    members = series.groupby(member) if len(member) else series
+    residuals = series - members.rolling(window, center=True, min_periods=1).median().to_numpy()
     if residuals.count().min() < window:
         return
     sds = stats.median_abs_deviation(residuals, scale="normal", nan_policy="omit")
@@ -45,10 +46,12 @@ def _label_excursions(mixture: Mixture, y: Array, window: int) -> None:
 
 def start_from_outliers(bound: Bound, unplaced: list[Mixture], rng: np.random.Generator) -> None:
     """Label the excursions, and let the state's mixtures take up the lasting shifts."""
-    window = int(np.clip(len(bound.y) / rng.uniform(20, 40), 5, rng.uniform(50, 70))) | 1
+    member = bound.model.member
+    steps = len(bound.y) / (member.max(initial=0) + 1)
+    window = int(np.clip(steps / rng.uniform(20, 40), 5, rng.uniform(50, 70))) | 1
     errors = [mixture for mixture in unplaced if not mixture.in_state]
     for mixture in errors:
-        _label_excursions(mixture, bound.y, window)
+        _label_excursions(mixture, bound.y, member, window)
     if errors and log_likelihood(bound.model, bound.y) > -np.inf:
         for mixture in [m for m in unplaced if m.in_state] * _SETTLING_SWEEPS:
             update_mixture(bound.model, bound.y, mixture, rng, Counter())
