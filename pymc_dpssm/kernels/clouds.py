@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpssm.kernels.jit import Array, kernel, rare_stage, stage
-from pymc_dpssm.kernels.linalg import factor_ldl, solve_lower, solve_upper
+from pymc_dpssm.kernels.linalg import LOG_2PI, factor_ldl, solve_lower, solve_upper
 from pymc_dpssm.kernels.scene import list_nodes, read_labels
-
-LOG_2PI = float(np.log(2 * np.pi))
 
 
 @rare_stage

@@ -10,10 +10,9 @@ import numpy as np
 
 from pymc_dpssm.kernels.belief import copy_belief
 from pymc_dpssm.kernels.chain import Chain, set_regime
-from pymc_dpssm.kernels.filtering import LOG_2PI
 from pymc_dpssm.kernels.gaussian_sum import component
 from pymc_dpssm.kernels.jit import Array, allocator, rare_stage, stage
-from pymc_dpssm.kernels.linalg import ROUNDING, dot
+from pymc_dpssm.kernels.linalg import LOG_2PI, ROUNDING, dot
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
     OFF,

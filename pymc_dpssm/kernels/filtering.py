@@ -15,7 +15,15 @@ from pymc_dpssm.kernels.belief import (
     write_moments,
 )
 from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage
-from pymc_dpssm.kernels.linalg import sparsity_pattern
+from pymc_dpssm.kernels.linalg import (
+    LOG_2PI,
+    add_scaled,
+    copy_matrix,
+    dot,
+    set_scaled,
+    sparsity_pattern,
+    transform_vector,
+)
 from pymc_dpssm.kernels.model import (
     NO_SOURCE,
     KalmanModel,
@@ -25,6 +33,7 @@ from pymc_dpssm.kernels.model import (
     follows_another,
     load_observation,
     load_shocks,
+    load_values,
     member_at,
     new_observation,
     new_shocks,
@@ -32,8 +41,8 @@ from pymc_dpssm.kernels.model import (
     shocks_differ,
     sizes,
 )
-
-LOG_2PI = float(np.log(2 * np.pi))
+from pymc_dpssm.kernels.registers import local_vector
+from pymc_dpssm.kernels.steady import CHECK_EVERY, has_settled, repeats, varies_in_time
 
 
 class Filter(NamedTuple):
@@ -125,14 +134,79 @@ class Record(NamedTuple):
     predicted_covs: Array  # (T, n, n)
     filtered_means: Array  # (T + 1, n), of the state before each time and after the last
     filtered_covs: Array  # (T + 1, n, n)
+    is_steady: Array  # (T,) whether all but the means is as at the time before
+
+
+class _Settled(NamedTuple):
+    """What one step did, in case the next ones do the same."""
+
+    cov: Array  # (n, n) before it
+    predicted_cov: Array  # (n, n)
+    gains: Array  # (p, n)
+    variances: Array  # (p,)
 
 
 @stage
-def _forward(model: KalmanModel, y: Array, state: Filter, record: Record) -> float:
+def _coast(
+    model: KalmanModel,
+    y: Array,
+    first: int,
+    present: int,
+    state: Filter,
+    settled: _Settled,
+    record: Record,
+) -> tuple[int, float]:
+    """Move the mean alone while the last step repeats. Returns the stop and the deviance."""
     n, _, p = sizes(model)
-    belief, obs = state.belief, state.obs
-    deviance, determinant = 0.0, 1.0
-    for t in range(len(y)):
+    belief, obs, transition = state.belief, state.obs, at(model, model.transition, first - 1)
+    mean, work = (
+        local_vector(model.size_tag, belief.mean),
+        local_vector(model.size_tag, belief.gain),
+    )
+    set_scaled(mean, 1.0, belief.mean, n)
+    stop, deviance = first, 0.0
+    while stop < len(y) and repeats(model, y, stop):
+        t = np.uint64(stop)
+        if len(record.filtered_means):
+            set_scaled(record.filtered_means[t], 1.0, mean, n)
+            copy_matrix(record.filtered_covs[t], belief.cov, n, n)
+        transform_vector(transition, state.pattern, mean, n, work)
+        offset = at(model, model.state_offset, stop)
+        for j in range(n):
+            mean[j] += offset[j] + state.shocks.mean[j]
+        if len(record.predicted_means):
+            set_scaled(record.predicted_means[t], 1.0, mean, n)
+            copy_matrix(record.predicted_covs[t], settled.predicted_cov, n, n)
+        load_values(model, y, stop, present, obs)
+        for i in range(p):
+            if i >= present:
+                break
+            innovation, variance = obs.values[i] - dot(obs.rows[i], mean, n), settled.variances[i]
+            add_scaled(mean, innovation, settled.gains[i], n)
+            deviance += innovation * innovation / variance
+            if len(record.gains):
+                record.innovations[t, i], record.variances[t, i] = innovation, variance
+                set_scaled(record.gains[t, i], 1.0, settled.gains[i], n)
+        if len(record.gains):
+            record.is_steady[t] = True
+        stop += 1
+    set_scaled(belief.mean, 1.0, mean, n)
+    for i in range(present):
+        deviance += (stop - first) * (np.log(settled.variances[i]) + LOG_2PI)
+    return stop, deviance
+
+
+@stage
+def _forward(
+    model: KalmanModel, y: Array, state: Filter, settled: _Settled, record: Record
+) -> float:
+    n, _, p = sizes(model)
+    belief, obs, can_settle = state.belief, state.obs, not varies_in_time(model, len(y))
+    deviance, determinant, t = 0.0, 1.0, 0
+    while t < len(y):
+        is_checked = can_settle and (t + 1) % CHECK_EVERY == 0 and belief.rank[0] == 0
+        if is_checked:
+            copy_matrix(settled.cov, belief.cov, n, n)
         if len(record.filtered_means):
             if follows_another(model.member, t):
                 restart(model, t, belief)
@@ -140,6 +214,7 @@ def _forward(model: KalmanModel, y: Array, state: Filter, record: Record) -> flo
         valid = predict(model, t, state)
         if len(record.predicted_means):
             write_moments(belief, record.predicted_means[t], record.predicted_covs[t])
+            copy_matrix(settled.predicted_cov, belief.cov, n, n)
         present = load_observation(model, y, t, NO_SOURCE, obs)
         if present < 0 or not valid or np.isnan(belief.mean[0]):
             return -np.inf
@@ -159,8 +234,15 @@ def _forward(model: KalmanModel, y: Array, state: Filter, record: Record) -> flo
                 determinant = 1.0
             if len(record.gains):
                 record.innovations[t, i], record.variances[t, i] = innovation, variance
-                for j in range(n):
-                    record.gains[t, i, j] = belief.gain[j]
+                set_scaled(record.gains[t, i], 1.0, belief.gain, n)
+            if is_checked:
+                settled.variances[i] = variance
+                set_scaled(settled.gains[i], 1.0, belief.gain, n)
+        is_checked &= not follows_another(model.member, t)
+        t += 1
+        if is_checked and has_settled(belief.cov, settled.cov):
+            t, later = _coast(model, y, t, present, state, settled, record)
+            deviance += later
     if len(record.filtered_means):
         write_moments(belief, record.filtered_means[len(y)], record.filtered_covs[len(y)])
     deviance += np.log(determinant)
@@ -186,8 +268,10 @@ def kalman_filter(
         np.empty((before, n, n)),
         np.empty((after, n)),
         np.empty((after, n, n)),
+        np.zeros(updates, np.bool_),
     )
-    return _forward(model, y, new_filter(model), record), record
+    settled = _Settled(np.empty((n, n)), np.empty((n, n)), np.empty((p, n)), np.empty(p))
+    return _forward(model, y, new_filter(model), settled, record), record
 
 
 def log_likelihood(model: KalmanModel, y: Array) -> float:

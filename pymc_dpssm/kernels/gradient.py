@@ -4,6 +4,9 @@ It is the disturbance smoother (Durbin and Koopman 2012). Going backwards it car
 and the `information`: the first and the negated second derivative of the log-likelihood of the
 remaining data with respect to the state's mean. A covariance added to the state then has the
 gradient (score score' - information) / 2. No noise covariance is inverted, so any may be singular.
+
+The score needs no matrix product. Once the information has settled, its terms are added for many
+`times` at once.
 """
 
 from typing import NamedTuple
@@ -15,8 +18,10 @@ from pymc_dpssm.kernels.jit import Array, allocator, rare_stage, stage
 from pymc_dpssm.kernels.linalg import (
     add_outer,
     add_scaled,
+    copy_matrix,
     dot,
     fill,
+    set_scaled,
     solve_upper,
     sparsity_pattern,
     symmetric_product,
@@ -38,6 +43,8 @@ from pymc_dpssm.kernels.model import (
     source_count,
     source_span,
 )
+from pymc_dpssm.kernels.registers import local_vector
+from pymc_dpssm.kernels.steady import CHECK_EVERY, has_settled
 
 
 class Gradient(NamedTuple):
@@ -59,6 +66,7 @@ class Gradient(NamedTuple):
 
 class _Adjoint(NamedTuple):
     score: Array  # (n,)
+    vector: Array  # (n,) work space
     information: Array  # (n, n)
     later_score: Array  # (n,) the score before the transition was undone
     obs_score: Array  # (p,) the same two derivatives for the observations' means
@@ -68,8 +76,9 @@ class _Adjoint(NamedTuple):
     run_curvature: Array  # (n, n) score score' - information, summed likewise
     transposed: Array  # (entries, n, n) the transition
     pattern: Array
-    vector: Array  # (n,) work space
+    smoothed: Array  # (n,) work space
     matrix: Array  # (n, n)
+    earlier: Array  # (n, n) the information one step ago
     obs: Observation
 
 
@@ -83,6 +92,7 @@ def _new_adjoint(model: KalmanModel) -> _Adjoint:
                 transposed[k, i, j] = model.transition[k, j, i]
     return _Adjoint(
         np.zeros(n),
+        np.zeros(n),
         np.zeros((n, n)),
         np.zeros(n),
         np.zeros(p),
@@ -94,26 +104,34 @@ def _new_adjoint(model: KalmanModel) -> _Adjoint:
         sparsity_pattern(transposed),
         np.zeros(n),
         np.zeros((n, n)),
+        np.zeros((n, n)),
         new_observation(n, p),
     )
 
 
 @stage
-def _undo_update(adjoint: _Adjoint, record: Record, t: int, i: int, present: int, n: int) -> None:
+def _undo_information(
+    adjoint: _Adjoint, record: Record, t: int, i: int, present: int, n: int
+) -> None:
     row, gain, pulled = adjoint.obs.rows[i], record.gains[t, i], adjoint.vector
     cross, information = adjoint.cross_information, adjoint.information
-    precision = 1.0 / record.variances[t, i]
     symmetric_product(information, gain, n, pulled)
-    score = record.innovations[t, i] * precision - dot(gain, adjoint.score, n)
-    curvature = precision + dot(gain, pulled, n)
-    adjoint.obs_score[i], adjoint.obs_information[i, i] = score, curvature
+    curvature = 1.0 / record.variances[t, i] + dot(gain, pulled, n)
+    adjoint.obs_information[i, i] = curvature
     for later in range(i + 1, present):
         shared = -dot(gain, cross[later], n)
         adjoint.obs_information[i, later] = adjoint.obs_information[later, i] = shared
         add_scaled(cross[later], shared, row, n)
+    seen = 0
     for j in range(n):
         cross[i, j] = curvature * row[j] - pulled[j]
-    add_scaled(adjoint.score, score, row, n)
+        seen += row[j] != 0.0
+    if n > 2 and 4 * seen > n:  # by rows alone, which is faster unless the design is sparse
+        for j in range(n):
+            own, other = row[j], pulled[j]
+            for k in range(n):
+                information[j, k] += own * cross[i, k] - other * row[k]
+        return
     for j in range(n):
         if n <= 2 or row[j] != 0.0:
             weight = row[j]
@@ -125,7 +143,6 @@ def _undo_update(adjoint: _Adjoint, record: Record, t: int, i: int, present: int
 @rare_stage
 def _undo_decorrelation(adjoint: _Adjoint, present: int) -> None:
     lower, information = adjoint.obs.noise.lower, adjoint.obs_information
-    solve_upper(lower, adjoint.obs_score, present)
     for i in range(present - 1, 0, -1):
         for k in range(i):
             if lower[i, k] != 0.0:
@@ -138,59 +155,60 @@ def _undo_decorrelation(adjoint: _Adjoint, present: int) -> None:
 
 @stage
 def _add_observation_terms(
-    model: KalmanModel, adjoint: _Adjoint, t: int, present: int, gradient: Gradient
+    model: KalmanModel, adjoint: _Adjoint, t: int, present: int, times: int, gradient: Gradient
 ) -> None:
     p = sizes(model)[2]
     place, score = adjoint.obs.noise.place, adjoint.obs_score
     for source in range(source_count(model.obs_noise, p)):
-        slot = model.obs_noise.labels[source, t]
-        start, size = source_span(model.obs_noise, source, p)
+        label = model.obs_noise.labels[source, np.uint64(t)]
+        slot, (start, size) = np.uint64(label), source_span(model.obs_noise, source, p)
         for a in range(start, start + size):
             i = 0 if p == 1 else int(place[a])
             if i >= present:
                 continue
-            gradient.y[t, a] = -score[i]
-            at(model, gradient.obs_offset, t)[a] += score[i]
-            if slot < 0:
+            own = score[i]
+            gradient.y[np.uint64(t), a] = -own
+            at(model, gradient.obs_offset, t)[a] += own
+            if label < 0:
                 continue
-            gradient.obs_means[slot, a] += score[i]
+            gradient.obs_means[slot, a] += own
             for b in range(start, start + size):
                 j = 0 if p == 1 else int(place[b])
                 if j < present:
-                    curvature = score[i] * score[j] - adjoint.obs_information[i, j]
+                    curvature = own * score[j] - times * adjoint.obs_information[i, j]
                     gradient.obs_covs[slot, a, b] += 0.5 * curvature
 
 
 @stage
-def _add_coefficient_row(
-    target: Array, score: float, cross: Array, mean: Array, cov: Array, adjoint: _Adjoint
-) -> None:
-    """Add the gradient of one row of coefficients that multiplies a state N(mean, cov)."""
-    n = len(mean)
-    add_scaled(target, score, mean, n)
-    for j in range(n):
-        add_scaled(target, score * adjoint.score[j] - cross[j], cov[j], n)
+def _smooth(adjoint: _Adjoint, mean: Array, cov: Array, n: int) -> None:
+    """The mean given all data of a state that was N(mean, cov) where the pass now stands."""
+    symmetric_product(cov, adjoint.score, n, adjoint.smoothed)
+    add_scaled(adjoint.smoothed, 1.0, mean, n)
 
 
-@rare_stage
+@stage
 def _add_design_terms(
-    adjoint: _Adjoint, mean: Array, cov: Array, present: int, target: Array
+    adjoint: _Adjoint, mean: Array, cov: Array, present: int, times: int, n: int, target: Array
 ) -> None:
+    _smooth(adjoint, mean, cov, n)
     for a in range(len(target)):
         i = adjoint.obs.noise.place[a]
         if i < present:
-            cross = adjoint.cross_information[i]
-            _add_coefficient_row(target[a], adjoint.obs_score[i], cross, mean, cov, adjoint)
+            add_scaled(target[a], adjoint.obs_score[i], adjoint.smoothed, n)
+            for j in range(n if times else 0):
+                add_scaled(target[a], -times * adjoint.cross_information[i, j], cov[j], n)
 
 
-@rare_stage
-def _add_transition_terms(adjoint: _Adjoint, mean: Array, cov: Array, target: Array) -> None:
+@stage
+def _add_transition_terms(
+    adjoint: _Adjoint, mean: Array, cov: Array, times: int, n: int, target: Array
+) -> None:
     # `transform_cov` has left transition' information in the work matrix.
-    n = len(mean)
+    _smooth(adjoint, mean, cov, n)
     for i in range(n):
-        for j in range(n):
-            adjoint.vector[j] = adjoint.matrix[j, i]
-        _add_coefficient_row(target[i], adjoint.later_score[i], adjoint.vector, mean, cov, adjoint)
+        add_scaled(target[i], adjoint.later_score[i], adjoint.smoothed, n)
+        for j in range(n if times else 0):
+            add_scaled(target[i], -times * adjoint.matrix[j, i], cov[j], n)
 
 
 @stage
@@ -241,6 +259,76 @@ def _close_member(score: Array, information: Array, of_mean: Array, of_cov: Arra
 
 
 @stage
+def _undo_observation(
+    model: KalmanModel,
+    record: Record,
+    adjoint: _Adjoint,
+    t: int,
+    present: int,
+    times: int,
+    gradient: Gradient,
+) -> None:
+    """Go back over y[t], and add the terms of all that enters the state or y at t."""
+    n, _, p = sizes(model)
+    score, obs, now = adjoint.score, adjoint.obs, np.uint64(t)
+    if present > 0:
+        count = 1 if p == 1 else present
+        for i in range(count - 1, -1, -1):
+            own = record.innovations[now, i] / record.variances[now, i]
+            own = adjoint.obs_score[i] = own - dot(record.gains[now, i], score, n)
+            add_scaled(score, own, obs.rows[i], n)
+            if times:
+                _undo_information(adjoint, record, now, i, count, n)
+        if count > 1:
+            solve_upper(obs.noise.lower, adjoint.obs_score, count)
+            if times:
+                _undo_decorrelation(adjoint, count)
+        _add_observation_terms(model, adjoint, t, count, times, gradient)
+        if len(record.predicted_means):
+            mean, cov = record.predicted_means[now], record.predicted_covs[now]
+            _add_design_terms(adjoint, mean, cov, count, times, n, at(model, gradient.design, t))
+    add_scaled(at(model, gradient.state_offset, t), 1.0, score, n)
+    add_scaled(adjoint.run_score, 1.0, score, n)
+    for i in range(n):
+        weight = adjoint.later_score[i] = score[i]
+        for j in range(n):
+            adjoint.run_curvature[i, j] += weight * score[j] - times * adjoint.information[i, j]
+
+
+@stage
+def _undo_transition(
+    model: KalmanModel, record: Record, adjoint: _Adjoint, t: int, times: int, gradient: Gradient
+) -> None:
+    n, transposed = sizes(model)[0], at(model, adjoint.transposed, t)
+    transform_vector(transposed, adjoint.pattern, adjoint.score, n, adjoint.vector)
+    if times:
+        transform_cov(transposed, adjoint.pattern, adjoint.information, n, adjoint.matrix)
+    if len(record.filtered_means):
+        mean, cov = record.filtered_means[t], record.filtered_covs[t]
+        _add_transition_terms(adjoint, mean, cov, times, n, at(model, gradient.transition, t))
+
+
+@stage
+def _coast(
+    model: KalmanModel, record: Record, held: _Adjoint, last: int, present: int, gradient: Gradient
+) -> int:
+    """Move the score alone, back over the steady times up to `last`. Returns their number."""
+    n, t = sizes(model)[0], last
+    score, vector = (
+        local_vector(model.size_tag, held.score),
+        local_vector(model.size_tag, held.vector),
+    )
+    adjoint = _Adjoint(score, vector, *held[2:])
+    set_scaled(score, 1.0, held.score, n)
+    while record.is_steady[np.uint64(t)]:
+        _undo_observation(model, record, adjoint, t, present, 0, gradient)
+        _undo_transition(model, record, adjoint, t, 0, gradient)
+        t -= 1
+    set_scaled(held.score, 1.0, score, n)
+    return last - t
+
+
+@stage
 def _reverse(
     model: KalmanModel,
     y: Array,
@@ -249,43 +337,27 @@ def _reverse(
     for_selection: bool,
     gradient: Gradient,
 ) -> None:
-    n, _, p = sizes(model)
-    score, information = adjoint.score, adjoint.information
-    for t in range(len(y) - 1, -1, -1):
+    n, information, t, times = sizes(model)[0], adjoint.information, len(y) - 1, 1
+    while t >= 0:
+        is_checked = t % CHECK_EVERY == 0 and record.is_steady[t]
+        if is_checked:
+            copy_matrix(adjoint.earlier, information, n, n)
         present = load_observation(model, y, t, NO_SOURCE, adjoint.obs)
-        if present > 0:
-            count = 1 if p == 1 else present
-            for i in range(count - 1, -1, -1):
-                _undo_update(adjoint, record, t, i, count, n)
-            if count > 1:
-                _undo_decorrelation(adjoint, count)
-            _add_observation_terms(model, adjoint, t, count, gradient)
-            if len(record.predicted_means):
-                mean, cov = record.predicted_means[t], record.predicted_covs[t]
-                _add_design_terms(adjoint, mean, cov, count, at(model, gradient.design, t))
-
-        add_scaled(at(model, gradient.state_offset, t), 1.0, score, n)
-        add_scaled(adjoint.run_score, 1.0, score, n)
-        for i in range(n):
-            weight = adjoint.later_score[i] = score[i]
-            for j in range(n):
-                adjoint.run_curvature[i, j] += weight * score[j] - information[i, j]
+        _undo_observation(model, record, adjoint, t, present, times, gradient)
         if shocks_differ(model, t, t - 1):
             _close_run(model, adjoint, t, for_selection, gradient)
-
-        transposed = at(model, adjoint.transposed, t)
-        transform_vector(transposed, adjoint.pattern, score, n, adjoint.vector)
-        transform_cov(transposed, adjoint.pattern, information, n, adjoint.matrix)
-        if len(record.filtered_means):
-            mean, cov = record.filtered_means[t], record.filtered_covs[t]
-            _add_transition_terms(adjoint, mean, cov, at(model, gradient.transition, t))
+        _undo_transition(model, record, adjoint, t, times, gradient)
         if t == 0 or follows_another(model.member, t):
             member = member_at(model.member, t)
             mean, cov = (
                 own_rows(gradient.initial_mean, n, member),
                 own_rows(gradient.initial_cov, n, member),
             )
-            _close_member(score, information, mean, cov)
+            _close_member(adjoint.score, information, mean, cov)
+        t, times = t - 1, 1
+        if is_checked and has_settled(information, adjoint.earlier):
+            skipped = _coast(model, record, adjoint, t, present, gradient)
+            t, times = t - skipped, skipped + 1
 
 
 @allocator

@@ -11,7 +11,7 @@ from pymc_dpssm.kernels.axes import (
     quantile_of,
     refine_marginal,
 )
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage
+from pymc_dpssm.kernels.jit import Array, allocator, lane_kernel, rare_stage
 from pymc_dpssm.kernels.machine import copy_lanes
 from pymc_dpssm.kernels.nonlinear import (
     FilterCode,
@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
     log_evidence: float
 
 
-@kernel
+@lane_kernel
 def weigh(grid: Grid, weights: Array) -> Posterior:
     """`weights` is work space, and becomes part of the result."""
     for i in range(len(weights)):
@@ -77,7 +77,7 @@ def weigh(grid: Grid, weights: Array) -> Posterior:
     return Posterior(weights, rows[0], rows[1], rows[2], log_evidence)
 
 
-@kernel
+@lane_kernel
 def planned_knots(
     grid: Grid, posterior: Posterior, axis: int, limits: Thresholds, most: int
 ) -> Array:
@@ -109,7 +109,7 @@ def _mix_states(states: Array, weights: Array, mean: Array, cov: Array, work: Ar
             cov[i, k] = cov[k, i] = inner(weights, work)
 
 
-@kernel
+@lane_kernel
 def pick_points(weights: Array, uniforms: Array) -> Array:
     """The points at sorted places in the cumulative weights."""
     picks, count, total, last = np.zeros(len(uniforms), np.int64), 0, 0.0, 0
@@ -124,7 +124,7 @@ def pick_points(weights: Array, uniforms: Array) -> Array:
     return picks
 
 
-@kernel
+@lane_kernel
 def places_in_cells(grid: Grid, posterior: Posterior, picks: Array, uniforms: Array) -> Array:
     """Coordinates (K, picks) near the picked points, such that each axis has its smooth law."""
     places, run = np.empty((len(grid.edges) - 1, len(picks))), len(posterior.weights)
@@ -160,7 +160,7 @@ class Report(NamedTuple):
     places: Array  # (rows, K, draws) from the posterior; there may be no draws
 
 
-@kernel
+@lane_kernel
 def take_rows(
     code: FilterCode,
     grid: Grid,
@@ -207,7 +207,7 @@ def take_rows(
     return len(timed), FINISHED
 
 
-@kernel
+@lane_kernel
 def replay(code: FilterCode, points: Points, timed: Array) -> None:
     """Take rows into some points, and nothing else."""
     work = new_grid_stepper(code, len(points.fixed) + timed.shape[1])

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from numpy.typing import NDArray
 
-from pymc_dpssm.kernels.deferred import DEFERRED
+from pymc_dpssm.kernels.deferred import DEFERRED, SHORT_LOOPS
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,18 +40,44 @@ def _compiled(function: Function, **options: Any) -> Function:
     return cast(Function, dispatcher)
 
 
-def kernel(function: Function) -> Function:
-    """Compile an entry point and cache it on disk."""
+def _cache_on_disk(dispatcher: Any) -> None:
+    """Beside the source, or else in the user's cache folder, or else not at all."""
+    try:
+        dispatcher.enable_caching()
+    except (RuntimeError, AttributeError):  # no folder can be written, or Numba is switched off
+        return
+    store, save = dispatcher._cache, dispatcher._cache.save_overload
+
+    def save_in_turn(*arguments: Any) -> None:
+        # Numba numbers its files, so two processes could each give one number to other code.
+        with suppress(OSError), FileLock(Path(store.cache_path, "kernels.lock")):
+            save(*arguments)
+
+    store.save_overload = save_in_turn
+
+
+def _entry_point(function: Function, **options: Any) -> Function:
     # Numba names the cache file after the function and watches only the function's own file.
     # Without the digest, an edit to an inlined stage would leave stale machine code in use.
     function.__qualname__ += "_" + source_digest(function.__module__)
-    options = _OPTIONS | {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
-    return _compiled(function, **options)
+    dispatcher = _compiled(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+    _cache_on_disk(dispatcher)
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point and cache it on disk."""
+    return _entry_point(function, **SHORT_LOOPS)
+
+
+def lane_kernel(function: Function) -> Function:
+    """Like `kernel`, where the innermost loops are long: over grid points, nodes or cells."""
+    return _entry_point(function)
 
 
 def allocator(function: Function) -> Function:
     """Compile a helper that allocates arrays. Only compiled code can call it."""
-    return _compiled(function, **_INTERNAL)
+    return _compiled(function, _nrt=True, **_INTERNAL)
 
 
 def stage(function: Function) -> Function:

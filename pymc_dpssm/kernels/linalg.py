@@ -1,4 +1,4 @@
-"""Small matrix operations that neither allocate nor call BLAS.
+"""Small matrix operations that do not allocate.
 
 Sizes are passed as arguments: where the caller's are compile-time constants, the loops unroll.
 """
@@ -7,12 +7,15 @@ import numpy as np
 
 from pymc_dpssm.kernels.jit import Array, allocator, stage
 
+LOG_2PI = float(np.log(2 * np.pi))
 # A sum this small, relative to its terms, is rounding error and stands for an exact zero.
 ROUNDING = 8 * float(np.finfo(np.float64).eps)
 # How far from positive semi-definite, relative to its diagonal, a covariance may be.
 _INDEFINITE = 1e-7
 # Up to this size a dense product beats following a sparsity pattern.
 _DENSE = 2
+# From this many entries that are not zero, and a quarter of all, BLAS beats it too.
+_BLAS = 64
 
 
 @stage
@@ -158,8 +161,28 @@ def transform_vector(matrix: Array, pattern: Array, vector: Array, n: int, work:
 
 
 @stage
+def _wants_blas(pattern: Array, n: int) -> bool:
+    entries = 0
+    for i in range(n if n * n >= _BLAS else 0):
+        entries += pattern[i, n]
+    return entries >= _BLAS and 4 * entries >= n * n
+
+
+@allocator
+def _transform_dense(matrix: Array, cov: Array, work: Array) -> None:
+    np.dot(matrix, cov, work)
+    np.dot(work, matrix.T, cov)
+    for i in range(len(cov)):
+        for j in range(i):
+            cov[j, i] = cov[i, j]
+
+
+@stage
 def transform_cov(matrix: Array, pattern: Array, cov: Array, n: int, work: Array) -> None:
-    """Overwrite `cov` with matrix @ cov @ matrix', exactly symmetric."""
+    """Overwrite `cov` with matrix @ cov @ matrix', exactly symmetric. `work` gets matrix @ cov."""
+    if _wants_blas(pattern, n):
+        _transform_dense(matrix, cov, work)
+        return
     for i in range(n):
         k = _column(pattern, i, 0, n)
         set_scaled(work[i], matrix[i, k], cov[k], n)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage
+from pymc_dpssm.kernels.jit import Array, allocator, lane_kernel, rare_stage, stage
 from pymc_dpssm.kernels.special import betainc, digamma, erfcinv, erfcx, gammainc, gammaincc, ive
 from pymc_dpssm.kernels.vector_math import exp, log, log1p
 
@@ -220,7 +220,7 @@ def add_outputs(machine: Machine, lanes: int, first: int, out: Array) -> None:
         out[k - first] += total
 
 
-@kernel
+@lane_kernel
 def run_program(program: Array, inputs: Array) -> Array:
     """From inputs (count, lanes) to outputs (count, lanes)."""
     total = inputs.shape[1]

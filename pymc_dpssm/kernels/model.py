@@ -242,7 +242,7 @@ def shocks_differ(model: KalmanModel, t: int, other: int) -> bool:
         return True
     differ = regime_at(model, t) != regime_at(model, other)
     for source in range(source_count(model.state_noise, sizes(model)[1])):
-        differ |= labels[source, t] != labels[source, other]
+        differ |= labels[source, np.uint64(t)] != labels[source, np.uint64(other)]
     return differ
 
 
@@ -286,6 +286,17 @@ def new_observation(n: int, p: int) -> Observation:
 
 
 @stage
+def load_values(model: KalmanModel, y: Array, t: int, present: int, obs: Observation) -> None:
+    """Load the data of a time whose noise, design and gaps `obs` holds already."""
+    p, noise, offset = sizes(model)[2], obs.noise, at(model, model.obs_offset, t)
+    for i in range(p):
+        row = 0 if p == 1 else int(noise.place[i])
+        obs.values[row] = y[np.uint64(t), i] - offset[i] - noise.mean[row]
+    if p > 1:
+        solve_lower(noise.lower, obs.values, present)
+
+
+@stage
 def load_observation(model: KalmanModel, y: Array, t: int, skip: int, obs: Observation) -> int:
     """Load time t without the noise source `skip`.
 
@@ -302,14 +313,13 @@ def load_observation(model: KalmanModel, y: Array, t: int, skip: int, obs: Obser
             noise.place[i] = present
             present += 1
     valid = _load_noise(model.obs_noise, t, skip, p, noise)
-    design, offset = at(model, model.design, t), at(model, model.obs_offset, t)
+    load_values(model, y, t, present, obs)
+    design = at(model, model.design, t)
     for i in range(p):
         row = 0 if p == 1 else int(noise.place[i])
-        obs.values[row] = y[t, i] - offset[i] - noise.mean[row]
         for j in range(n):
             obs.rows[row, j] = design[i, j]
     if p > 1:
-        solve_lower(noise.lower, obs.values, present)
         for i in range(present):
             for k in range(i):
                 if noise.lower[i, k] != 0.0:

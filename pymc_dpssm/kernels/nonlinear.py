@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage, view
+from pymc_dpssm.kernels.jit import Array, allocator, lane_kernel, rare_stage, stage, view
 from pymc_dpssm.kernels.linalg import factor_ldl
 from pymc_dpssm.kernels.machine import Machine, copy_lanes, new_machine, read_lane, run, spread
 from pymc_dpssm.kernels.point_mass import HEAD, Cells, filter_cells, new_cells, start_cells
@@ -76,7 +76,7 @@ def new_stepper(code: FilterCode, lanes: int) -> Stepper:
     )
 
 
-@kernel
+@lane_kernel
 def start_states(code: FilterCode, moments: Array) -> tuple[Array, Array]:
     """States (size, G) from initial moments (count, G), and zero or -inf for their validity."""
     n, points = code.sizes[STATES], moments.shape[1]

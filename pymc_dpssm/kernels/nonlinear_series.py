@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, stage, view
+from pymc_dpssm.kernels.jit import Array, allocator, lane_kernel, stage, view
 from pymc_dpssm.kernels.machine import Machine, copy_lanes, new_machine, read_lane, run, spread
 from pymc_dpssm.kernels.nonlinear import (
     CELLS,
@@ -112,7 +112,7 @@ def _cell_gradient(
     return for_initial
 
 
-@kernel
+@lane_kernel
 def filter_series(
     code: FilterCode, backward: BackwardCode, initial: Array, given: Array, gradient: bool
 ) -> Filtered:
@@ -137,7 +137,7 @@ def filter_series(
     return Filtered(total, unresolved, for_initial, for_given, states)
 
 
-@kernel
+@lane_kernel
 def iterate(program: Array, first: Array, given: Array) -> Array:
     """The values (T, size) of the recursion value = program(value, given[t])."""
     machine, values = new_machine(program, 1), np.empty((len(given), len(first)))
@@ -149,7 +149,7 @@ def iterate(program: Array, first: Array, given: Array) -> Array:
     return values
 
 
-@kernel
+@lane_kernel
 def smooth_point_masses(code: FilterCode, states: Array, given: Array, uniforms: Array) -> Array:
     """The smoothed mean and variance (T, 2), or with `uniforms` (T, 2) a path in column 0."""
     stepper, size = new_stepper(code, 1), code.sizes[CELLS]

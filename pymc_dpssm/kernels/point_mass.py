@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage, stage
+from pymc_dpssm.kernels.jit import Array, allocator, lane_kernel, rare_stage, stage
 from pymc_dpssm.kernels.machine import Machine, add_outputs, copy_lanes, run, spread
+from pymc_dpssm.kernels.urn import choose
 from pymc_dpssm.kernels.vector_math import exp, inner, largest, log, normalize
 
 WIDTH, COUNT, HEAD = 2, 3, 4
@@ -238,13 +239,7 @@ def pull_cells(backward: Machine, given: Array, state: Array, seeds: Array, out:
 
 @rare_stage
 def pick_cell(weights: Array, uniform: float) -> int:
-    left, last = uniform, 0
-    for i in range(len(weights)):
-        if weights[i] > 0.0:
-            left, last = left - weights[i], i
-            if left < 0.0:
-                break
-    return last
+    return max(choose(weights, len(weights), uniform), 0)
 
 
 @rare_stage
@@ -261,7 +256,7 @@ def cell_before(
     return pick_cell(logs, uniform)
 
 
-@kernel
+@lane_kernel
 def draw_from_cells(states: Array, uniforms: Array) -> Array:
     """One draw from each of some states (count, size), given uniforms (count, 2)."""
     draws = np.empty(len(states))

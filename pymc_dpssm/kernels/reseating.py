@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_dpssm.kernels.clouds import LOG_2PI, factor_seen, solve, whiten
+from pymc_dpssm.kernels.clouds import factor_seen, solve, whiten
 from pymc_dpssm.kernels.jit import Array, allocator, kernel, rare_stage
-from pymc_dpssm.kernels.linalg import copy_matrix, factor_ldl, multiply_lower
+from pymc_dpssm.kernels.linalg import LOG_2PI, copy_matrix, factor_ldl, multiply_lower
 from pymc_dpssm.kernels.niw import Base, Posterior, add_point, draw_cluster, forget, new_posterior
 from pymc_dpssm.kernels.scene import NONE, Family, Stats, free_column, recount
 from pymc_dpssm.kernels.sieve import Sieve, log_prior_at

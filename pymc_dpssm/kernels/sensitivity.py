@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_dpssm.kernels.jit import Array, kernel
+from pymc_dpssm.kernels.jit import Array, lane_kernel
 from pymc_dpssm.kernels.linalg import add_scaled, fill, set_scaled
 
 # A regime's influence fades while it is away, and subnormal numbers are very slow.
 _FADED = 1e-100
 
 
-@kernel
+@lane_kernel
 def innovation_information(
     dynamics: Array, regime: Array, regressors: Array, y: Array, gains: Array, variances: Array
 ) -> Array:

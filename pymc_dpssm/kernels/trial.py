@@ -12,9 +12,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_dpssm.kernels.belief import Belief, log_deviance, new_belief, propagate, update
-from pymc_dpssm.kernels.clouds import LOG_2PI
 from pymc_dpssm.kernels.jit import Array, allocator, rare_stage
 from pymc_dpssm.kernels.linalg import (
+    LOG_2PI,
     add_scaled,
     copy_matrix,
     factor_ldl,
