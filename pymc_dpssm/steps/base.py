@@ -2,14 +2,15 @@
 
 import multiprocessing
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import ChainStep, narrow_convergence_checks, trace_group
@@ -28,13 +29,19 @@ class ChainState(StepMethodState):
 
 
 class KernelStep(ChainStep):
-    """`starting` is true at a chain's first step."""
+    """`starting` is true at a chain's first step. `takes` has the Ops of the step's variables."""
 
     _state_class = ChainState
+    takes: ClassVar[tuple[type, ...]]
 
     def __init__(self) -> None:
         self.tune, self.starting, self.warned = True, False, False
         narrow_convergence_checks(_label_free_variables)
+
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
+        ours = var.owner is not None and isinstance(var.owner.op, cls.takes)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def start_chain(self) -> None:
         self.tune, self.starting, self.warned = True, True, False
@@ -53,6 +60,20 @@ class KernelStep(ChainStep):
 def register_step(step: type[KernelStep]) -> None:
     if step not in STEP_METHODS:
         STEP_METHODS.append(step)
+
+
+def owners_of(
+    variables: Any, owners: dict[str, Tensor], model: pm.Model, needed: str
+) -> list[Tensor]:
+    """The distinct owners of a step's `vars`, or all of them if it was given none."""
+    names = list(owners)
+    if variables is not None:
+        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
+    if not names or set(names) - set(owners):
+        raise ValueError(
+            f"`vars` must be {needed}, got {sorted(set(names) - set(owners)) or 'none'}."
+        )
+    return list(dict.fromkeys(owners[name] for name in names))
 
 
 def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:

@@ -8,8 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
-from pymc.step_methods.compound import Competence
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 
 from pymc_dpssm._compat import show_in_progress_bar
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
@@ -24,7 +23,7 @@ from pymc_dpssm.kernels.sieve import weigh_family
 from pymc_dpssm.kernels.smoothing import draw_path
 from pymc_dpssm.kernels.trial import State
 from pymc_dpssm.specs.parameters import Array, Tensor, whole_number
-from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.start import Starter
 
 _SHARES = [0.3, 0.1, 0.2, 0.05, 0.35]  # of the `MOVES`
@@ -101,6 +100,7 @@ class BirthDeathStep(KernelStep):
     """
 
     name = "birth_death"
+    takes = (LineageLabelsRV, LineageCovsRV)
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         **{f"lineage_{move}_accept": (np.float64, []) for move in MOVES},
         "lineages": (np.int64, []),
@@ -134,11 +134,6 @@ class BirthDeathStep(KernelStep):
         self.rng = np.random.default_rng(0)
         self.step(model.initial_point() if initial_point is None else initial_point)
         self.rng = get_random_generator(rng)
-
-    @staticmethod
-    def competence(var: Tensor, has_grad: bool = False) -> Competence:
-        ours = var.owner is not None and isinstance(var.owner.op, LineageLabelsRV | LineageCovsRV)
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -176,14 +171,9 @@ class BirthDeathStep(KernelStep):
 
 def _scenes_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
     owners = {own.name: scene for scene in scenes(model) for own in scene.owner.inputs[2:4]}
-    names = list(owners)
-    if variables is not None:
-        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
-    if not names or set(names) - set(owners):
-        raise ValueError(
-            "`vars` must be the labels and covariances of a BirthDeathMixture, got "
-            f"{sorted(set(names) - set(owners)) or 'none'}."
-        )
+    chosen = owners_of(
+        variables, owners, model, "the labels and covariances of a BirthDeathMixture"
+    )
     if fixed := [name for name in owners if model[name] in model.observed_RVs]:
         raise ValueError(f"{fixed[0]!r} is observed, but labels and covariances move together.")
     if found := other_dependent(model, owners):
@@ -191,7 +181,7 @@ def _scenes_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
             f"{found[0]!r} depends on {found[1]!r}, but the labels and covariances of a "
             "BirthDeathMixture may enter only Deterministics."
         )
-    return list(dict.fromkeys(owners[name] for name in names))
+    return chosen
 
 
 show_in_progress_bar(BirthDeathStep, "lineages", "Lineages")

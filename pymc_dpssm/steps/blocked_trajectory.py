@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.step_methods.compound import Competence
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 
 from pymc_dpssm.distributions.binding import Binder, chain_of, state_spaces
 from pymc_dpssm.distributions.evaluator import Evaluator
@@ -15,7 +14,7 @@ from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.markov_chain import MarkovChainRV
 from pymc_dpssm.kernels.trajectory import update_regimes
 from pymc_dpssm.specs.parameters import Tensor, whole_number
-from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.start import Starter
 
 _FOLLOW_THE_REGIME = ("state_labels", "obs_labels", "regime")
@@ -52,6 +51,7 @@ class BlockedTrajectoryStep(KernelStep):
     """
 
     name = "blocked_trajectory"
+    takes = (MarkovChainRV,)
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "regime_change": (np.float64, []),
         TRACE_FORMAT_STAT: (np.int8, []),
@@ -90,11 +90,6 @@ class BlockedTrajectoryStep(KernelStep):
         self.step(model.initial_point() if initial_point is None else initial_point)
         self.rng = get_random_generator(rng)
 
-    @staticmethod
-    def competence(var: Tensor, has_grad: bool = False) -> Competence:
-        ours = var.owner is not None and isinstance(var.owner.op, MarkovChainRV)
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
-
     def start_chain(self) -> None:
         super().start_chain()
         for binder in self._binders.values():
@@ -122,14 +117,7 @@ class BlockedTrajectoryStep(KernelStep):
 
 def _chains_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
     chains = {rv.name: rv for rv in model.free_RVs if isinstance(rv.owner.op, MarkovChainRV)}
-    names = list(chains)
-    if variables is not None:
-        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
-    if not names or set(names) - set(chains):
-        raise ValueError(
-            f"`vars` must be MarkovChains, got {sorted(set(names) - set(chains)) or 'none'}."
-        )
-    return [chains[name] for name in names]
+    return owners_of(variables, chains, model, "MarkovChains")
 
 
 def _check_uses(model: pm.Model, chain: Tensor, space: Tensor, binder: Binder | None) -> None:

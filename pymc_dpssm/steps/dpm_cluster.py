@@ -8,8 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
-from pymc.step_methods.compound import Competence
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 
 from pymc_dpssm._compat import show_in_progress_bar
 from pymc_dpssm.distributions.binding import Binder, Bound, state_spaces
@@ -18,7 +17,7 @@ from pymc_dpssm.distributions.mixtures import ClusterRV, limit_message
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_density, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.specs.parameters import Tensor, whole_number
-from pymc_dpssm.steps.base import KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.start import Starter
 from pymc_dpssm.steps.writing import write_mixtures
 
@@ -73,6 +72,7 @@ class DPMClusterStep(KernelStep):
     """
 
     name = "dpm_cluster"
+    takes = (ClusterRV,)
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "n_clusters": (np.int64, []),
         "cluster_limit_reached": (bool, []),
@@ -113,11 +113,6 @@ class DPMClusterStep(KernelStep):
         for binder in self._binders:
             self._update(binder, binder(point), Counter(), 1)
         self.rng = get_random_generator(rng)
-
-    @staticmethod
-    def competence(var: Tensor, has_grad: bool = False) -> Competence:
-        ours = var.owner is not None and isinstance(var.owner.op, ClusterRV)
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -178,15 +173,8 @@ def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
         for site in space.owner.op.layout.mixtures
         for name in site.variables
     }
-    names = list(owners)
-    if variables is not None:
-        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
-    if not names or set(names) - set(owners):
-        raise ValueError(
-            "`vars` must be variables of a GaussianMixture or a DPMixture in a StateSpace, got "
-            f"{sorted(set(names) - set(owners)) or 'none'}."
-        )
-    spaces = list(dict.fromkeys(owners[name] for name in names))
+    needed = "variables of a GaussianMixture or a DPMixture in a StateSpace"
+    spaces = owners_of(variables, owners, model, needed)
     free = {variable.name for variable in model.free_RVs}
     for name, space in owners.items():
         if space in spaces and name not in free:

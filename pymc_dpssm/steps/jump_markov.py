@@ -9,9 +9,8 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
-from pymc.step_methods.compound import Competence
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import get_random_generator
 from threadpoolctl import ThreadpoolController
 
 from pymc_dpssm.distributions.binding import state_spaces, value_of
@@ -30,7 +29,7 @@ from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.transition_prior import draw_steps, sticky_concentration, update_weights
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value, whole_number
 from pymc_dpssm.specs.spans import member_of
-from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, register_step
+from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.identification import (
     Guess,
     best_count,
@@ -149,6 +148,7 @@ class JumpMarkovStep(KernelStep):
     """
 
     name = "jump_markov"
+    takes = (BlackBoxRV,)
     _state_class = _State
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         **{f"{move}_accept": (np.float64, []) for move in _TARGETS},
@@ -181,11 +181,6 @@ class JumpMarkovStep(KernelStep):
         self.rng, self.tune = np.random.default_rng(0), False
         self.step(model.initial_point() if initial_point is None else initial_point)
         self.rng, self.tune = get_random_generator(rng), True
-
-    @staticmethod
-    def competence(var: Tensor, has_grad: bool = False) -> Competence:
-        ours = var.owner is not None and isinstance(var.owner.op, BlackBoxRV)
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -313,15 +308,8 @@ def _spaces_to_sample(model: pm.Model, variables: Any) -> list[Tensor]:
         if space.owner.op.layout.black_box
         for kind in ("Gamma", "Pi", "P", "weights", "noise_level")
     }
-    names = list(owners)
-    if variables is not None:
-        names = [value.name for value in get_value_vars_from_user_vars(variables, model)]
-    if not names or set(names) - set(owners):
-        raise ValueError(
-            "`vars` must be variables of a JumpMarkovSystem other than its regime, got "
-            f"{sorted(set(names) - set(owners)) or 'none'}."
-        )
-    return list(dict.fromkeys(owners[name] for name in names))
+    needed = "variables of a JumpMarkovSystem other than its regime"
+    return owners_of(variables, owners, model, needed)
 
 
 register_step(JumpMarkovStep)
