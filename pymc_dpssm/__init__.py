@@ -23,6 +23,8 @@ from pymc_dpssm.distributions.mixtures import ClusterLimitWarning
 from pymc_dpssm.distributions.nonlinear import NonlinearStateSpace
 from pymc_dpssm.distributions.state_space import StateSpace
 from pymc_dpssm.distributions.switching import SwitchingStateSpace
+from pymc_dpssm.fleet.fit_many import fit_many
+from pymc_dpssm.fleet.fits import Fits, FleetWarning
 from pymc_dpssm.online.grid_filter import GridFilter
 from pymc_dpssm.online.particle_filter import ParticleFilter
 from pymc_dpssm.online.sequential_mixture import SequentialMixture
@@ -64,6 +66,8 @@ __all__ = [
     "DPMClusterStep",
     "DPMixture",
     "DPMixtureDensity",
+    "Fits",
+    "FleetWarning",
     "Gaussian",
     "GaussianMixture",
     "GridFilter",
@@ -88,6 +92,7 @@ __all__ = [
     "change_points",
     "coclustering",
     "diagnostics",
+    "fit_many",
     "forecast",
     "frequency_response",
     "jump_probability",

@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 and 6, and every private name of PyMC or PyTensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,6 +23,8 @@ PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 # For graphs that run a few times, where compiling would cost more than it saves.
 UNCOMPILED = Mode(linker="py", optimizer=None)
 UNCOMPILED_LOGP = Mode(linker="py", optimizer="fast_compile")
+
+CONVERGENCE_LOGGER = "pymc.stats.convergence"
 
 register_logp = _logprob.register
 register_support_point = _support_point.register
@@ -96,6 +99,27 @@ def narrow_convergence_checks(choose: Callable[[Any, pm.Model], list[Variable]])
         mcmc.run_convergence_checks = _NarrowedChecks(check, choose)
 
 
+@contextmanager
+def compiling_with(function: Callable[..., Any] | None) -> Iterator[None]:
+    """PyMC has no hook for its compiler, but looks up `pytensor.function` at each call."""
+    original = pytensor.function
+    pytensor.function = function or original
+    try:
+        yield
+    finally:
+        pytensor.function = original
+
+
+def exact_arithmetic() -> AbstractContextManager[Any]:
+    """Under fastmath, fresh code can differ in the last bit from the same code out of the cache."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
+def storage_of(shared: Variable) -> list[Any]:
+    """The list whose one item is always the shared variable's current value."""
+    return shared.container.storage
+
+
 class NamedRV(RandomVariable):
     """A random variable that PyMC prints under its class's `title`."""
 
@@ -138,10 +162,23 @@ def set_trace_group(idata: Any, group: str, dataset: xr.Dataset) -> None:
         idata.add_groups({group: dataset})
 
 
-def as_trace(posterior: xr.Dataset) -> Any:
-    """A posterior in the container that this version's `pm.sample()` returns."""
+def inference_data_groups(value: Any) -> dict[str, xr.Dataset] | None:
+    """The groups of an `InferenceData`, or None for any other object."""
     if PYMC6:
-        return xr.DataTree.from_dict({"posterior": posterior})
+        return None
     import arviz  # slow to import
 
-    return arviz.InferenceData(posterior=posterior)
+    return dict(value.items()) if isinstance(value, arviz.InferenceData) else None
+
+
+def trace_of(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None) -> Any:
+    """The groups in the container that this version's `pm.sample()` returns."""
+    if PYMC6:
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    import arviz
+
+    return arviz.InferenceData(attrs=attrs, **groups)
+
+
+def as_trace(posterior: xr.Dataset) -> Any:
+    return trace_of({"posterior": posterior})

@@ -16,6 +16,7 @@ LAYERS = [
     "steps",
     "online",
     "analysis",
+    "fleet",
     "plots",
 ]
 

@@ -1,0 +1,69 @@
+"""`fit_many` on series of 500 points, against a plain loop of building a model and `pm.sample()`.
+
+python -m benchmarks.fleet [series] [--model jumps] [--draws 1000]
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pymc as pm
+
+import pymc_dpssm as dp
+from benchmarks.timing import header, jumpy_walk
+
+STEPS, LOOPED = 500, 8
+
+
+def level_model(y, noise):
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", np.diff(y).std())
+        dp.StateSpace("y", dp.Level(noise()), dp.Gaussian(sigma), observed=y)
+    return model
+
+
+MODELS = {
+    "gaussian": lambda y: level_model(y, lambda: dp.Gaussian(pm.HalfNormal("q", np.diff(y).std()))),
+    "jumps": lambda y: level_model(y, lambda: dp.DPMixture("e", p_active=0.1)),
+}
+
+
+def loop_seconds(build_model, series, options):
+    """Per series. The first is left out, since it loads the kernels."""
+    ends = []
+    for y in series:
+        pm.sample(model=build_model(y), **options)
+        ends.append(time.perf_counter())
+    return np.diff(ends).mean()
+
+
+def fleet_seconds(build_model, series, cores, options):
+    """Per series, with the workers' start and their compiling."""
+    start = time.perf_counter()
+    fits = dp.fit_many(build_model, dict(enumerate(series)), cores=cores, **options)
+    assert len(fits) == len(series), fits.errors
+    return (time.perf_counter() - start) / len(series)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", nargs="?", type=int, default=200)
+    parser.add_argument("--model", choices=MODELS, nargs="+", default=list(MODELS))
+    parser.add_argument("--draws", type=int, default=300, help="per chain, after as many to tune")
+    given = parser.parse_args()
+    header(f"{given.series} series of {STEPS} points, 2 chains of {given.draws} + {given.draws}")
+    warnings.simplefilter("ignore", dp.FleetWarning)
+    options = {"draws": given.draws, "tune": given.draws, "chains": 2, "progressbar": False}
+    # New data in each run, or the loop would find its code in PyTensor's cache of the last one.
+    first, looped = time.time_ns(), min(LOOPED, given.series)
+    series = [jumpy_walk(STEPS, first + i) for i in range(given.series + 1)]
+    for name in given.model:
+        loop = loop_seconds(MODELS[name], series[: looped + 1], options)
+        two, one = (fleet_seconds(MODELS[name], series[1:], cores, options) for cores in (2, 1))
+        print(
+            f"{name}: per series, the loop takes {loop:.2f} s (timed on {looped}), one worker "
+            f"{one:.2f} s ({loop / one:.1f}x) and two {two:.2f} s ({loop / two:.1f}x); "
+            f"two workers are {one / two:.2f}x one",
+            flush=True,
+        )

@@ -1,0 +1,1 @@
+"""Independent fits of many series, on local cores or a Dask cluster."""

@@ -1,0 +1,207 @@
+"""Digests of data, functions and models that are equal in every process.
+
+A pickle would not do: it records which objects are identical, the order of sets, and where in a
+file a function stands.
+"""
+
+import dis
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import toposort
+from pytensor.scalar import ScalarOp
+from pytensor.tensor.random.type import RandomType
+
+_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, type(...), np.dtype)
+_OUR_LIBRARIES = ("pymc_dpssm", "pymc", "pytensor")  # even if they are installed from a checkout
+
+
+@cache
+def _is_library(module_name: str | None) -> bool:
+    """Whether a module's code is known by name, as opposed to code that the user edits."""
+    if module_name is None or module_name in ("__main__", "__mp_main__"):
+        return False
+    if module_name.partition(".")[0] in (*_OUR_LIBRARIES, *sys.builtin_module_names):
+        return True
+    file = Path(getattr(sys.modules.get(module_name), "__file__", None) or "")
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+    return is_installed or file.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def _loaded(code: types.CodeType, operations: tuple[str, ...]) -> Iterator[str]:
+    yield from (own.argval for own in dis.get_instructions(code) if own.opname in operations)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _loaded(constant, operations)
+
+
+def _used_part(value: Any, attributes: set[str], seen: tuple[Any, ...] = ()) -> Any:
+    """Of one of the user's own modules, the members that may be used. Other objects count whole."""
+    if not isinstance(value, types.ModuleType) or _is_library(value.__name__) or value in seen:
+        return value
+    members = {name: own for name, own in vars(value).items() if name in attributes}
+    return {name: _used_part(own, attributes, (*seen, value)) for name, own in members.items()}
+
+
+def _function_parts(function: types.FunctionType) -> Any:
+    code, enclosed = function.__code__, {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            enclosed[name] = cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+    if _is_library(function.__globals__.get("__name__")):
+        is_made = "<locals>" in function.__qualname__ or not _is_library(function.__module__)
+        return function.__module__, function.__qualname__, enclosed if is_made else None
+    names = function.__globals__.keys() & _loaded(code, ("LOAD_GLOBAL", "LOAD_NAME"))
+    attributes = set(_loaded(code, ("LOAD_ATTR", "LOAD_METHOD")))
+    outer = {name: function.__globals__[name] for name in names} | enclosed
+    used = {name: _used_part(own, attributes) for name, own in outer.items()}
+    return code, function.__defaults__, function.__kwdefaults__, used
+
+
+def _class_parts(kind: type) -> Any:
+    if _is_library(kind.__module__):
+        return kind.__module__, kind.__qualname__
+    members = {
+        name: own
+        for name, own in vars(kind).items()
+        if isinstance(own, types.FunctionType) or not name.startswith(("__", "_abc"))
+    }
+    return kind.__name__, kind.__bases__, members
+
+
+def _op_parts(op: Op) -> Any:
+    if isinstance(op, HasInnerGraph):
+        return type(op), getattr(op, "info", None), op.inner_inputs, op.inner_outputs
+    if hasattr(op, "__props__"):
+        return type(op), [getattr(op, name) for name in op.__props__]
+    return type(op), str(op) if isinstance(op, ScalarOp) else vars(op)
+
+
+def _variable_parts(variable: Variable) -> Any:
+    if (node := variable.owner) is not None:
+        return node.op, node.inputs, variable.index, variable.name
+    if isinstance(variable.type, RandomType):  # sampling seeds it anew
+        return None
+    if isinstance(variable, SharedVariable):
+        return variable.name, variable.get_value(borrow=True)
+    if isinstance(variable, Constant):
+        return variable.data
+    return variable.name, str(variable.type), getattr(variable, "id", None)
+
+
+def _model_parts(model: pm.Model) -> Any:
+    starts = {rv.name: start for rv, start in model.rvs_to_initial_values.items()}
+    dims = dict(model.named_vars_to_dims)
+    # Only the logp shows the transforms, the data, and the functions of a CustomDist.
+    logp = model.logp()
+    return dict(model.named_vars), logp, starts, dict(model.coords), dims, model.check_bounds
+
+
+def _parts(value: Any) -> Any:
+    """What an object consists of, in simpler objects."""
+    match value:
+        case np.ndarray() | np.generic():
+            array = np.asarray(value)
+            content = array.tolist() if array.dtype.hasobject else array.tobytes()
+            mask = np.ma.getmaskarray(value).tobytes() if np.ma.isMA(value) else None
+            return str(array.dtype), array.shape, content, mask
+        case Variable():
+            return _variable_parts(value)
+        case Op():
+            return _op_parts(value)
+        case pm.Model():
+            return _model_parts(value)
+        case pd.Timestamp():
+            return value.isoformat()
+        case pd.Index():
+            return str(value.dtype), list(value.names), value.to_numpy()
+        case pd.Series():
+            return value.name, value.index, str(value.dtype), value.to_numpy()
+        case pd.DataFrame():
+            return value.columns, [column for _, column in value.items()]
+        case xr.Variable():
+            return value.dims, value.values, value.attrs
+        case xr.DataArray():
+            return value.name, value.variable, dict(value.coords.variables)
+        case xr.Dataset():
+            return dict(value.variables), value.attrs
+        case types.FunctionType():
+            return _function_parts(value)
+        case types.CodeType():
+            return value.co_code, value.co_consts, value.co_names, value.co_varnames
+        case types.ModuleType():
+            return value.__name__
+        case type():
+            return _class_parts(value)
+        case property():
+            return value.fget
+    # A static method, or a function under a cache or a just-in-time compiler.
+    if callable(wrapped := getattr(value, "__dict__", {}).get("__wrapped__")) or isinstance(
+        value, staticmethod | classmethod
+    ):
+        return wrapped or value.__func__
+    try:
+        reduced = value.__reduce_ex__(4)
+    except Exception:  # such as a lock or a file, which says nothing about a result
+        return type(value), getattr(value, "__name__", None)
+    if isinstance(reduced, str):
+        return reduced
+    return type(value), [list(own) if isinstance(own, Iterator) else own for own in reduced]
+
+
+class _Digester:
+    def __init__(self) -> None:
+        # Holding each object keeps its id from being used again.
+        self._seen: dict[int, tuple[Any, bytes]] = {}
+
+    def __call__(self, value: Any) -> bytes:
+        if isinstance(value, _ATOMS) and not isinstance(value, np.generic):
+            return sha256(
+                b"b" + value if isinstance(value, bytes) else repr(value).encode()
+            ).digest()
+        if id(value) not in self._seen:
+            if isinstance(value, Variable):
+                self._inputs_first(value)
+            self._enter(value)
+        return self._seen[id(value)][1]
+
+    def _inputs_first(self, variable: Variable) -> None:
+        """A long graph would overflow the stack."""
+        if variable.owner and not all(id(own) in self._seen for own in variable.owner.inputs):
+            known = [own for own, _ in self._seen.values() if isinstance(own, Variable)]
+            for node in toposort([variable], blockers=known):
+                for output in node.outputs:
+                    if id(output) not in self._seen:
+                        self._enter(output)
+
+    def _enter(self, value: Any) -> None:
+        self._seen[id(value)] = value, b"itself"
+        if isinstance(value, list | tuple):
+            parts = [b"sequence", *map(self, value)]
+        elif isinstance(value, set | frozenset):
+            parts = [b"set", *sorted(map(self, value))]
+        elif isinstance(value, dict):
+            parts = [b"mapping", *sorted(self(key) + self(own) for key, own in value.items())]
+        else:
+            parts = [b"object", self(_parts(value))]
+        self._seen[id(value)] = value, sha256(b"".join(parts)).digest()
+
+
+def digest(*values: Any) -> str:
+    """A function counts with its code and all that it refers to, and a model with its graphs."""
+    return _Digester()(values).hex()

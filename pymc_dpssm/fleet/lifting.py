@@ -1,0 +1,192 @@
+"""A graph split into its pattern, which decides the compiled code, and its values.
+
+The split is made on the graphs that PyMC is about to compile, after it has derived the logp and its
+gradient from the true constants. It looks at one graph alone, so a series gets the same code
+whichever series came before it.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import toposort
+from pytensor.scalar import ScalarType
+from pytensor.tensor.basic import Alloc
+
+from pymc_dpssm._compat import storage_of
+
+_SHORT = 12  # longer axes, and larger integers, may follow the length of the series
+_PLAIN_FLOATS = frozenset(np.arange(-6, 7) / 2)  # what rewrites look for, as in log(1 + x) or x**2
+
+
+class Unshareable(Exception):
+    """The graph holds something that cannot be split off."""
+
+
+class Argument(NamedTuple):
+    """An input of the compiled code: a lifted value, or else one of the caller's inputs."""
+
+    dtype: str
+    shape: tuple[int | None, ...]
+    is_lifted: bool
+
+
+class Literal(NamedTuple):
+    type: Any
+    signature: Hashable
+
+
+class Call(NamedTuple):
+    op: Op
+    inputs: tuple[int, ...]  # numbers of variables, in the order that the steps make them
+    shapes: tuple[tuple[int | None, ...] | None, ...]  # of the outputs
+    input_types: tuple[Any, ...] | None  # if an inner graph is tied to them
+
+
+def _relaxed(variable: Variable) -> tuple[int | None, ...] | None:
+    if not isinstance(variable.type, pt.TensorType):
+        return None
+    return tuple(None if n is None or n > _SHORT else n for n in variable.type.shape)
+
+
+def _stays_in_code(value: Any) -> bool:
+    if value.dtype.kind in "biu":
+        return bool(value.size <= _SHORT and np.all((value >= -_SHORT) & (value <= _SHORT)))
+    return value.size <= 1 and all(
+        own in _PLAIN_FLOATS or not np.isfinite(own) for own in value.flat
+    )
+
+
+def _folded(node: Apply, values: list[Any]) -> list[Any] | None:
+    """The outputs of a node whose inputs are constant, unless it has to run at each call."""
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    if isinstance(node.op, HasInnerGraph) or node.op.destroy_map:
+        return None
+    try:
+        if not (isinstance(node.op, Alloc) or node.op.do_constant_folding(None, node)):
+            return None
+        with np.errstate(all="ignore"):
+            node.op.perform(node, values, cells)
+    except Exception:  # the compiled code then computes it, or raises
+        return None
+    return [cell[0] for cell in cells]
+
+
+class Split:
+    """`pattern` is hashable. `cells` are lists whose one item is a lifted value.
+
+    Whatever depends on constants alone is computed here, so that lifting adds no work to a call.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        givens: Mapping[Variable, Variable],
+    ) -> None:
+        self.cells: list[list[Any]] = []
+        self._steps: list[Argument | Literal | Call] = []
+        self._literals: list[Constant] = []
+        self._numbers: dict[Variable, int] = {}
+        self._known: dict[Variable, Any] = {}
+        self._givens, self._count = givens, 0
+        for variable in inputs:
+            self._numbers[variable] = self._add_argument(variable, None)
+        for node in toposort(outputs, blockers=[*inputs, *givens]):
+            self._visit(node)
+        self._outputs = tuple(map(self._number, outputs))
+        self.pattern = tuple(self._steps), self._outputs
+
+    def _add(self, step: Argument | Literal | Call, variables: int = 1) -> int:
+        self._steps.append(step)
+        self._count += variables
+        return self._count - variables
+
+    def _add_argument(self, variable: Variable, cell: list[Any] | None) -> int:
+        if (shape := _relaxed(variable)) is None:
+            raise Unshareable(f"{variable} is no dense tensor")
+        self.cells += [] if cell is None else [cell]
+        return self._add(Argument(variable.dtype, shape, cell is not None))
+
+    def _add_literal(self, constant: Constant, signature: Hashable) -> int:
+        self._literals.append(constant)
+        return self._add(Literal(constant.type, signature))
+
+    def _add_constant(self, variable: Variable, value: Any) -> int:
+        is_tensor = isinstance(variable.type, pt.TensorType)
+        if not (is_tensor or isinstance(variable.type, ScalarType)):
+            constant = variable.type.make_constant(value)
+            return self._add_literal(constant, constant.signature())
+        # One memory layout, or Numba would compile again for another.
+        array = np.array(value, variable.dtype, order="C")
+        if _stays_in_code(array):
+            kind = pt.TensorType(variable.dtype, array.shape) if is_tensor else variable.type
+            return self._add_literal(kind.make_constant(array[()]), array.tobytes())
+        self.cells.append([array])
+        shape = tuple(n if n <= _SHORT else None for n in array.shape)
+        number = self._add(Argument(variable.dtype, shape, True))
+        if is_tensor:
+            return number
+        return self._add(Call(pt.scalar_from_tensor, (number,), (None,), None))
+
+    def _number(self, variable: Variable) -> int:
+        if variable not in self._numbers:
+            if variable in self._givens:
+                number = self._number(self._givens[variable])
+            elif variable in self._known or isinstance(variable, Constant):
+                number = self._add_constant(variable, self._value(variable))
+            elif isinstance(variable, SharedVariable):
+                if getattr(variable, "default_update", None) is not None:
+                    raise Unshareable(f"{variable} changes at each call")
+                number = self._add_argument(variable, storage_of(variable))
+            else:
+                raise Unshareable(f"{variable} has no value")
+            self._numbers[variable] = number
+        return self._numbers[variable]
+
+    def _value(self, variable: Variable) -> Any:
+        return variable.data if isinstance(variable, Constant) else self._known[variable]
+
+    def _visit(self, node: Apply) -> None:
+        if any(output in self._numbers or output in self._givens for output in node.outputs):
+            raise Unshareable(f"{node} has an output that is also an input")
+        is_constant = all(own in self._known or isinstance(own, Constant) for own in node.inputs)
+        if is_constant and (values := _folded(node, list(map(self._value, node.inputs)))):
+            self._known.update(zip(node.outputs, values, strict=True))
+            return
+        inputs, shapes = tuple(map(self._number, node.inputs)), tuple(map(_relaxed, node.outputs))
+        tied = tuple(v.type for v in node.inputs) if isinstance(node.op, HasInnerGraph) else None
+        first = self._add(Call(node.op, inputs, shapes, tied), len(shapes))
+        self._numbers.update({own: first + i for i, own in enumerate(node.outputs)})
+
+    def general_graph(self) -> tuple[list[Variable], list[Variable], list[Variable]]:
+        """The lifted inputs, the caller's inputs and the outputs, built from the pattern alone."""
+        made: list[Variable] = []
+        lifted: list[Variable] = []
+        inputs: list[Variable] = []
+        literals = iter(self._literals)
+        for step in self._steps:
+            if isinstance(step, Argument):
+                made.append(pt.tensor(dtype=step.dtype, shape=step.shape))
+                (lifted if step.is_lifted else inputs).append(made[-1])
+            elif isinstance(step, Literal):
+                made.append(next(literals))
+            else:
+                made += _applied(step, [made[number] for number in step.inputs])
+        return lifted, inputs, [made[number] for number in self._outputs]
+
+
+def _applied(call: Call, inputs: list[Variable]) -> list[Variable]:
+    if call.input_types is not None:
+        inputs = [kind.filter_variable(v) for kind, v in zip(call.input_types, inputs, strict=True)]
+    outputs = []
+    for output, shape in zip(call.op.make_node(*inputs).outputs, call.shapes, strict=True):
+        # An axis broadcasts only if it is known to have length one.
+        pairs = zip(shape, output.type.shape, strict=True) if shape else ()
+        is_lost = any(known is not None and found is None for known, found in pairs)
+        outputs.append(pt.specify_shape(output, shape) if is_lost else output)
+    return outputs

@@ -1,0 +1,96 @@
+"""Where tasks run: on this machine, or on a Dask cluster."""
+
+import os
+import threading
+import uuid
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from queue import LifoQueue
+from typing import Any
+
+from pymc_dpssm.fleet.process import WorkerProcess
+from pymc_dpssm.fleet.task import Outcome, Task, run_task
+from pymc_dpssm.specs.parameters import whole_number
+
+_BACKLOG = 1000  # tasks that a scheduler sees at least, so that an adaptive cluster grows
+_of_thread = threading.local()
+
+
+class LocalPool:
+    """`window` is the number of tasks to keep submitted."""
+
+    def __init__(self, cores: int | None) -> None:
+        if cores is None:
+            has_affinity = hasattr(os, "sched_getaffinity")
+            cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        cores = whole_number(cores, "cores")
+        self.window = 2 * cores
+        self._threads = ThreadPoolExecutor(cores)
+        self._workers = [WorkerProcess() for _ in range(cores)]
+        self._idle: LifoQueue[WorkerProcess] = LifoQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+
+    def _run(self, task: Task) -> Outcome:
+        worker = self._idle.get()
+        try:
+            return worker.run(task)
+        finally:
+            self._idle.put(worker)
+
+    def submit(self, task: Task) -> Any:
+        return self._threads.submit(self._run, task)
+
+    def may_be_bystander(self, error: BaseException) -> bool:
+        return False
+
+    def close(self, unfinished: Iterable[Any]) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers:
+            worker.close()
+        self._threads.shutdown()
+
+
+def _run_on_dask(task: Task, client_pid: int) -> Outcome:
+    from distributed import get_worker
+
+    if get_worker().state.nthreads == 1 and os.getpid() != client_pid:
+        return run_task(task)
+    # PyMC is not thread-safe, so a thread that shares its process gets one of its own.
+    if not hasattr(_of_thread, "worker"):
+        _of_thread.worker = WorkerProcess()
+    return _of_thread.worker.run(task)
+
+
+class DaskPool:
+    """Dask itself runs a dead worker's tasks again."""
+
+    def __init__(self, client: Any) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            Client = None
+        if Client is None or not isinstance(client, Client):
+            raise TypeError(
+                "`client` must be a dask.distributed.Client (pip install 'pymc_dpssm[dask]') or "
+                f"None, got {client!r}."
+            )
+        if client.asynchronous or client.status != "running":
+            state = "asynchronous" if client.asynchronous else client.status
+            raise ValueError(f"`client` must be a running, blocking Client, but is {state}.")
+        self._client = client
+        self.window = max(_BACKLOG, 4 * sum(client.nthreads().values()))
+
+    def submit(self, task: Task) -> Any:
+        name = f"fit_many-{uuid.uuid4().hex}"
+        return self._client.submit(_run_on_dask, task, os.getpid(), key=name)
+
+    def may_be_bystander(self, error: BaseException) -> bool:
+        """Dask blames a death on every task that the worker held."""
+        from distributed import KilledWorker
+
+        return isinstance(error, KilledWorker)
+
+    def close(self, unfinished: Iterable[Any]) -> None:
+        if self._client.status == "running" and (futures := list(unfinished)):
+            self._client.cancel(futures)

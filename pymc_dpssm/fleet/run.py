@@ -1,0 +1,114 @@
+"""One run: hands out the series, and keeps each outcome as it arrives."""
+
+from collections import deque
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import cloudpickle
+
+from pymc_dpssm.fleet.fits import Fits, OnDisk
+from pymc_dpssm.fleet.folder import Stored, read_stored, write_fit
+from pymc_dpssm.fleet.keys import file_name
+from pymc_dpssm.fleet.pools import DaskPool, LocalPool
+from pymc_dpssm.fleet.task import Outcome, Task
+
+_PATIENCE = 10  # seconds to wait, after Ctrl-C, for a finished fit whose worker may be gone
+
+
+class Run:
+    def __init__(
+        self,
+        job: bytes,
+        series: dict[Hashable, Callable[[], Any]],
+        pool: LocalPool | DaskPool,
+        folder: Path | None,
+        report: Callable[[int, int], None],
+    ) -> None:
+        self._job, self._series, self._pool, self._folder = job, series, pool, folder
+        self._report = report
+        self._running: dict[Any, Hashable] = {}
+        self._done: SimpleQueue[Any] = SimpleQueue()
+        self._stored: dict[Hashable, Stored] = {}
+        self._results: dict[Hashable, Any] = {}
+        self._failures: dict[Hashable, Outcome] = {}
+        self._warnings: dict[Hashable, tuple[str, ...]] = {}
+        self._reused: set[Hashable] = set()
+        self._suspects: deque[Hashable] = deque()
+
+    def finish(self) -> Fits:
+        try:
+            self._work_off(deque(self._series), self._pool.window)
+            self._work_off(self._suspects, 1)
+        except KeyboardInterrupt:
+            for future in [own for own in self._running if own.done()]:
+                self._collect(future, is_alone=False, timeout=_PATIENCE)
+        finally:
+            self._pool.close(self._running)
+        return self._fits()
+
+    def _work_off(self, waiting: deque[Hashable], window: int) -> None:
+        while waiting or self._running:
+            # Keeping a finished fit comes before handing out more.
+            if waiting and len(self._running) < window and self._done.empty():
+                self._submit(waiting.popleft())
+                continue
+            with suppress(Empty):  # a wait without end cannot be interrupted on Windows
+                self._collect(self._done.get(timeout=0.5), is_alone=window == 1)
+
+    def _submit(self, key: Hashable) -> None:
+        try:
+            if self._folder and (stored := read_stored(self._folder / file_name(key))):
+                self._stored[key] = stored
+            stamp = self._stored[key].stamp if key in self._stored else None
+            series = cloudpickle.dumps((key, self._series[key]()))
+            future = self._pool.submit(Task(self._job, series, stamp))
+        except Exception as error:
+            self._keep(key, Outcome.of_error(error))
+            return
+        self._running[future] = key
+        future.add_done_callback(self._done.put)
+
+    def _collect(self, future: Any, is_alone: bool, timeout: float | None = None) -> None:
+        key = self._running[future]
+        try:
+            self._keep(key, future.result(timeout))
+        except Exception as error:
+            if self._pool.may_be_bystander(error) and not is_alone:
+                self._suspects.append(key)
+            else:
+                self._keep(key, Outcome.of_error(error))
+        # Only now, so that an interrupt while it is being written does not lose the fit.
+        del self._running[future]
+
+    def _keep(self, key: Hashable, outcome: Outcome) -> None:
+        self._warnings[key] = outcome.warnings
+        if outcome.error is not None:
+            self._failures[key] = outcome
+        elif self._folder is None:
+            self._results[key] = cloudpickle.loads(outcome.result)
+        else:
+            path = self._folder / file_name(key)
+            if outcome.result is None:
+                stored = self._stored[key]
+                self._reused.add(key)
+            else:
+                stored = Stored(key, str(outcome.stamp), outcome.warnings)
+                write_fit(path, stored, cloudpickle.loads(outcome.result))
+            self._results[key], self._warnings[key] = OnDisk(path, stored.stamp), stored.warnings
+        self._report(len(self._results), len(self._failures))
+
+    def _fits(self) -> Fits:
+        fits = Fits({key: self._results[key] for key in self._series if key in self._results})
+        for key in self._series:
+            if failure := self._failures.get(key):
+                fits.errors[key], fits.tracebacks[key] = str(failure.error), failure.traceback
+            elif key not in fits:
+                fits.unfinished.append(key)
+            elif key in self._reused:
+                fits.reused.append(key)
+            if messages := self._warnings.get(key):
+                fits.warnings[key] = messages
+        return fits

@@ -1,0 +1,114 @@
+"""One fit, as a worker process runs it."""
+
+import logging
+import traceback
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from typing import Any, NamedTuple
+
+import cloudpickle
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, exact_arithmetic
+from pymc_dpssm.fleet.digest import digest
+from pymc_dpssm.fleet.keys import seeds_of
+from pymc_dpssm.fleet.sharing import Compiler
+
+COMPILER = Compiler()  # lasts as long as the worker
+
+
+class Job(NamedTuple):
+    """What all series of a run share."""
+
+    build_model: Callable[[Any], pm.Model]
+    reduce: Callable[..., Any] | None
+    wanted: tuple[str, ...]  # by `reduce`
+    options: dict[str, Any]
+    entropy: list[int]
+    settings: str | None  # their digest, if the fits are stored
+
+
+class Task(NamedTuple):
+    """Its parts are pickled, so each fit gets a copy and a part that cannot load fails alone."""
+
+    job: bytes
+    series: bytes  # the key and the data
+    stored_stamp: str | None
+
+
+class Outcome(NamedTuple):
+    """Without a `result` or an `error`, the stored fit is up to date."""
+
+    result: bytes | None = None
+    stamp: str | None = None  # a digest of all that the result depends on
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+    traceback: str = ""
+
+    @classmethod
+    def of_error(cls, error: BaseException) -> "Outcome":
+        text = f"{type(error).__name__}: {error}"
+        return cls(error=text, traceback="".join(traceback.format_exception(error)))
+
+
+@contextmanager
+def _listening(messages: list[str]) -> Iterator[None]:
+    """Collect warnings and PyMC's complaints about convergence, and silence the rest of its log."""
+    logger, handler = logging.getLogger("pymc"), BufferingHandler(2**62)
+    before = logger.handlers, logger.propagate, logger.level
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    finally:
+        logger.handlers, logger.propagate, level = before
+        logger.setLevel(level)
+        messages += [str(warning.message) for warning in caught]
+        for record in handler.buffer:
+            # PyMC logs a high R-hat at the level of its general advice.
+            matters = record.levelno > logging.INFO or "rhat" in record.getMessage()
+            if record.name == CONVERGENCE_LOGGER and matters:
+                messages.append(record.getMessage())
+
+
+def _sample(job: Job, key: Hashable, y: Any, model: pm.Model) -> Any:
+    seed, reduce_seed = seeds_of(key, job.entropy)
+    options: dict[str, Any] = job.options | {"cores": 1, "blas_cores": None, "progressbar": False}
+    with model:
+        # Other samplers compile in their own ways.
+        with compiling_with(COMPILER if options["nuts_sampler"] == "pymc" else None):
+            if "step" in options:
+                options["step"] = options["step"]()
+            idata = pm.sample(random_seed=seed, **options)
+        if job.reduce is None:
+            return idata
+        offered = {"model": model, "key": key, "y": y, "random_seed": reduce_seed}
+        return job.reduce(idata, **{name: offered[name] for name in job.wanted})
+
+
+def _fit(task: Task) -> Outcome:
+    job, (key, y) = cloudpickle.loads(task.job), cloudpickle.loads(task.series)
+    data = job.settings and digest(y)
+    model = job.build_model(y)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`build_model` must return a PyMC model, got {model!r}.")
+    stamp = job.settings and digest(job.settings, data, model)
+    if stamp is not None and stamp == task.stored_stamp:
+        return Outcome()
+    return Outcome(cloudpickle.dumps(_sample(job, key, y, model)), stamp)
+
+
+def run_task(task: Task) -> Outcome:
+    """It changes the state of the process while it runs, so it must be alone there."""
+    messages: list[str] = []
+    try:
+        # The last bit of a result must not depend on a machine's number of threads.
+        with _listening(messages), threadpool_limits(1), exact_arithmetic():
+            outcome = _fit(task)
+    except BaseException as error:  # even `sys.exit` fails only this series
+        outcome = Outcome.of_error(error)
+    return outcome._replace(warnings=tuple(dict.fromkeys(messages)))
