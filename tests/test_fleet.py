@@ -67,9 +67,11 @@ def draws(fits):
     return {key: fit.posterior["mean"].values.tolist() for key, fit in fits.items()}
 
 
-def start_cluster(workers, threads=1, **options):
+def start_cluster(workers, threads=1):
     shape = {"n_workers": workers, "threads_per_worker": threads, "dashboard_address": None}
-    return LocalCluster(host="127.0.0.1", silence_logs=50, **shape, **options)
+    # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
+    scheduler = {"dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(host="127.0.0.1", silence_logs=50, scheduler_kwargs=scheduler, **shape)
 
 
 @pytest.fixture(scope="module")
@@ -219,6 +221,8 @@ def test_functions_that_share_code_keep_their_own_values():
     functions[1][1].set_value(5.0)
     assert_allclose(functions[0][0](np.ones(20)), [(7.3 * 19 + 171) / 20 + 1, 1e-30])
     assert_allclose(functions[1][0](x=np.ones(31)), [(-0.2 * 30 + 435) / 31 + 5, 1e-30])
+    with pytest.raises(TypeError, match="shape"):
+        functions[0][0](np.ones(31))
 
 
 def test_a_function_with_a_state_is_not_shared():

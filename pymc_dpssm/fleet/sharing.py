@@ -23,14 +23,20 @@ class _SharedFunction:
     """Compiled code with one graph's values, in place of a PyTensor function."""
 
     def __init__(
-        self, code: Any, cells: list[list[Any]], trust_input: bool, own: Callable[[], Any]
+        self, code: Any, cells: list[list[Any]], inputs: Any, trust: bool, own: Callable[[], Any]
     ) -> None:
         self._code, self._cells, self._own = code, cells, cache(own)
-        self.trust_input = trust_input
+        self._names = [given.name for given in inputs]
+        self._types = [_variable(given).type for given in inputs]
+        self.trust_input = trust
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        self._code.trust_input = self.trust_input
-        return self._code(*[cell[0] for cell in self._cells], *args, **kwargs)
+        given = [*args, *(kwargs[name] for name in self._names[len(args) :])] if kwargs else args
+        # The code checks nothing: checking the lifted values would cost as much as a gradient.
+        if not self.trust_input:
+            pairs = zip(self._types, given, strict=True)
+            given = [kind.filter(value, allow_downcast=True) for kind, value in pairs]
+        return self._code(*[cell[0] for cell in self._cells], *given)
 
     def __getattr__(self, name: str) -> Any:
         """Whoever looks inside gets the function that they asked for."""
@@ -43,13 +49,12 @@ def _variable(given: Any) -> Any:
     return given.variable if isinstance(given, pytensor.In | pytensor.Out) else given
 
 
-def _input_options(given: Any) -> tuple[str | None, bool]:
-    """The name of an input, and whether an output may be a view of it."""
-    if not isinstance(given, pytensor.In):
-        return given.name, False
-    if given.mutable or given.strict or given.value is not None or given.update is not None:
-        raise Unshareable(f"{given} has options of its own")
-    return given.name, bool(given.borrow)
+def _is_borrowed(given: Any) -> bool:
+    """Whether an input or an output may share its memory."""
+    is_input = isinstance(given, pytensor.In)
+    if is_input and (given.mutable or given.value is not None or given.update is not None):
+        raise Unshareable(f"{given} has a state")
+    return bool(getattr(given, "borrow", False))
 
 
 class Compiler:
@@ -72,7 +77,7 @@ class Compiler:
             return own()
         if code is None:
             return own()
-        return _SharedFunction(code, cells, options.get("trust_input", False), own)
+        return _SharedFunction(code, cells, inputs, options.get("trust_input", False), own)
 
     def _shared(
         self,
@@ -92,18 +97,17 @@ class Compiler:
         is_list = isinstance(outputs, list | tuple)
         outputs = list(outputs) if is_list else [outputs]
         split = Split([*map(_variable, inputs)], [*map(_variable, outputs)], dict(givens or ()))
-        named = tuple(map(_input_options, inputs))
-        borrowed = tuple(isinstance(own, pytensor.Out) and own.borrow for own in outputs)
+        borrowed = tuple(map(_is_borrowed, inputs)), tuple(map(_is_borrowed, outputs))
         how = digest(type(mode), mode.linker, mode.provided_optimizer, options)
-        key = split.pattern, named, borrowed, is_list, how
+        key = split.pattern, borrowed, is_list, how
         if (code := self._codes.pop(key, None)) is None:
             lifted, given, results = split.general_graph()
-            pairs = zip(given, named, strict=True)
-            given = [pytensor.In(own, name=name, borrow=borrow) for own, (name, borrow) in pairs]
-            results = [pytensor.Out(*pair) for pair in zip(results, borrowed, strict=True)]
+            given = [pytensor.In(v, borrow=b) for v, b in zip(given, borrowed[0], strict=True)]
+            results = [pytensor.Out(v, borrow=b) for v, b in zip(results, borrowed[1], strict=True)]
             code = self._function(
                 lifted + given, results if is_list else results[0], mode=mode, **options
             )
+            code.trust_input = True
             self.compiled += 1
         self._codes[key] = code
         if len(self._codes) > _KEPT:
