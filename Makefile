@@ -6,12 +6,13 @@ VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
-BENCH ?= likelihood sweep start random_walk change_points regime_sweep switching densities grid liu_west birth_death
+BENCH ?=
+NOTEBOOKS ?= notebooks/*.ipynb
 
 # The tests run in two processes, whose small matrices gain nothing from more threads.
 test validate: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint validate bench bench-tracking notebooks
+.PHONY: demo test lint validate bench notebooks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/nile.py
@@ -28,19 +29,21 @@ lint: $(VENV)/.lint
 validate: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m validate $(TESTS)
 
-# pymc-extras pins its own PyMC, so the benchmarks get a separate environment.
-bench:
+# pymc-extras pins its own PyMC, and `particles` an older NumPy, so each gets an environment.
+bench: $(VENV)-particles/.ready
 	$(MAKE) $(VENV)-bench/.bench VENV=$(VENV)-bench
-	for name in $(BENCH); do $(VENV)-bench/bin/python -m benchmarks.$$name || exit; done
+	PARTICLES_PYTHON=$(VENV)-particles/bin/python $(VENV)-bench/bin/python -m benchmarks $(BENCH)
 
-# The `particles` package needs an older NumPy, and so a third environment.
-bench-tracking: $(VENV)/.test
-	$(PYTHON) -m venv $(VENV)-particles
-	$(VENV)-particles/bin/python -m pip install --quiet particles
-	$(BIN)/python -m benchmarks.tracking $(VENV)-particles/bin/python
+$(VENV)-particles/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet particles
+	touch $@
 
-notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --execute --inplace notebooks/*.ipynb
+# The notebooks import an installed copy, as a user's would.
+notebooks:
+	$(PYTHON) -m venv $(VENV)-notebooks
+	$(VENV)-notebooks/bin/python -m pip install --quiet '.[notebooks]'
+	PATH="$(abspath $(VENV)-notebooks/bin):$$PATH" jupyter nbconvert --execute --inplace $(NOTEBOOKS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

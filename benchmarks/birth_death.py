@@ -11,7 +11,7 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import pymc_dpssm as dp
 from benchmarks.scenes import adjusted_rand, scene, span_error
-from benchmarks.timing import header, seconds
+from benchmarks.timing import header, record, seconds
 
 GATE = 3.0  # the farthest that a matched cluster may move in one step: five times the true speed
 
@@ -71,6 +71,7 @@ if __name__ == "__main__":
         "scikit-learn, pooled": lambda: variational(y),
         "scikit-learn, per time and matched": lambda: per_time(time, y),
     }
+    scores = {}
     for name, method in methods.items():
         start, labels = clock.perf_counter(), method()
         print(
@@ -78,3 +79,8 @@ if __name__ == "__main__":
             f"{len(set(labels))} lineages, spans within {span_error(time, truth, labels)};",
             f"{clock.perf_counter() - start:.0f} s",
         )
+        scores[name] = adjusted_rand(truth, labels)
+    best = max(score for name, score in scores.items() if "scikit" in name)
+    for name in ("constant velocity", "defaults"):
+        what = f"adjusted Rand index of lineages, {name}"
+        record(what, "scikit-learn", scores[name] / best, f"{scores[name]:.2f}")

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk
+from benchmarks.timing import header, jumpy_walk, record
 
 STEPS, LOOPED = 500, 8
 
@@ -61,9 +61,8 @@ if __name__ == "__main__":
     for name in given.model:
         loop = loop_seconds(MODELS[name], series[: looped + 1], options)
         two, one = (fleet_seconds(MODELS[name], series[1:], cores, options) for cores in (2, 1))
-        print(
-            f"{name}: per series, the loop takes {loop:.2f} s (timed on {looped}), one worker "
-            f"{one:.2f} s ({loop / one:.1f}x) and two {two:.2f} s ({loop / two:.1f}x); "
-            f"two workers are {one / two:.2f}x one",
-            flush=True,
-        )
+        print(f"{name}: the loop takes {loop:.2f} s per series, timed on {looped}")
+        what = f"fit_many, {given.series} series, {name}"
+        record(f"{what}, one worker", "a loop", loop / one, f"{one:.2f} s each")
+        record(f"{what}, two workers", "a loop", loop / two, f"{two:.2f} s each")
+        record(f"{what}, two workers", "one worker", one / two, f"{two:.2f} s each")

@@ -13,7 +13,7 @@ from scipy import special
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as models
-from benchmarks.timing import header
+from benchmarks.timing import header, record
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 WEIGHTS /= WEIGHTS.sum()
@@ -105,9 +105,14 @@ def compare(filters, model, repeats):
         axis=0,
     )
     whole = min(timed(run, dp.GridFilter(model)) for _ in range(min(repeats, 3)))
+    record(
+        f"grid of {len(grid[1]):,} points, {filters.__name__}",
+        "NumPy",
+        theirs / ours,
+        f"{ours:.3g} s",
+    )
     print(
-        f"{filters.__name__}, {len(grid[1])} points: {ours:.3g} s against {theirs:.3g} s,",
-        f"{theirs / ours:.1f}x; log evidence {used.log_evidence:.3f} and {evidence[0]:.3f}.",
+        f"  log evidence {used.log_evidence:.3f} and {evidence[0]:.3f}.",
         f"Adapting, with predictions: {whole:.3g} s",
     )
 

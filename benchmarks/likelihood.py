@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc_extras.statespace import structural as st
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk, seconds
+from benchmarks.timing import compiled, header, jumpy_walk, record, seconds
 
 
 def ours(states, y):
@@ -37,18 +37,15 @@ def extras(states, y):
     return model
 
 
-def compiled(model):
-    function = model.logp_dlogp_function(ravel_inputs=True)
-    function.set_extra_values({})
-    point = np.full(sum(value.size for value in model.initial_point().values()), -0.5)
-    return lambda: function(point)
-
-
 if __name__ == "__main__":
     header("Logp and gradient", "pymc-extras")
     y = jumpy_walk(1000)
     for states in (1, 2, 13):
-        own, peer = seconds(compiled(ours(states, y)), compiled(extras(states, y)))
-        print(
-            f"{states:2} states: {own * 1e6:6.0f} us against {peer * 1e6:6.0f}, {peer / own:.0f}x"
+        gappy = np.where(np.random.default_rng(0).random(len(y)) < 0.1, np.nan, y)
+        # Gaps keep our covariance from settling. They make no difference to the peer's work.
+        *own, peer = seconds(
+            *map(compiled, (ours(states, y), ours(states, gappy), extras(states, y)))
         )
+        for suffix, time in zip(("", ", 10% gaps"), own, strict=True):
+            what = f"logp and gradient, {states} structural states{suffix}"
+            record(what, "pymc-extras", peer / time, f"{time * 1e6:,.0f} µs")

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as models
-from benchmarks.timing import header
+from benchmarks.timing import header, record
 
 PARTICLES, DISCOUNT, LEVELS = 10_000, 0.98, [0.025, 0.5, 0.975]
 
@@ -51,11 +51,12 @@ def nile(prior, runs=20):
             liu_west(models.FLOW, np.transpose(logs), x, lambda x, t: x, np.asarray, rng)
         )
     model, medians = models.nile(prior), np.array(results)[:, 0, 1]
-    print(
-        f"Nile, prior {prior}\n  fixed 400 x 400:",
-        shown(on_grid(model, points=400, check_every=None)),
-    )
-    print("  GridFilter:", shown(on_grid(model)))
+    exact, own = on_grid(model, points=400, check_every=None), on_grid(model)
+    print(f"Nile, prior {prior}\n  fixed 400 x 400:", shown(exact))
+    print("  GridFilter:", shown(own))
+    errors = [np.median(np.abs(found / exact[0][1] - 1)) for found in (own[0][1], medians)]
+    what = f"error of the Nile's state variance, prior {prior}"
+    record(what, "Liu and West", errors[1] / errors[0], f"{errors[0]:.2%}")
     print("  without refresh:", shown(on_grid(model, refresh=False)))
     print(
         "  Liu-West:",

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk
+from benchmarks.timing import header, jumpy_walk, record
 
 KAPPA, NU, SCALE, STICKS = 0.05, 2.0, 0.015, 15
 
@@ -47,4 +47,5 @@ def speed(fit, y):
 if __name__ == "__main__":
     header("Walk with jumps, T = 500", "nutpie")
     y = jumpy_walk(500)
-    print(f"{speed(ours, y) / speed(plain, y):.0f}x the effective samples per second")
+    own, peer = speed(ours, y), speed(plain, y)
+    record("effective samples, walk with jumps", "plain PyMC", own / peer, f"{own:.0f} per second")

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, seconds
+from benchmarks.timing import header, record, seconds
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.trajectory import update_regimes
@@ -39,10 +39,15 @@ if __name__ == "__main__":
     header("A sweep over the regimes, T = 2000")
     for sizes in [(1, 2, 2), (1, 2, 5), (2, 2, 5), (3, 3, 5), (3, 3, 15), (8, 2, 5)]:
         sweep, one = sweep_and_pass(*sizes)
-        print(
-            "{} states, {} regimes, {} components:".format(*sizes),
-            f"{1e3 * sweep:.2f} ms, {sweep / one:.1f} passes, "
-            f"{sweep / one / sizes[1] / sizes[2]:.2f} per component and regime",
+        what, count = (
+            "regime sweep, {} states, {} regimes, {} components".format(*sizes),
+            sizes[1] * sizes[2],
+        )
+        record(
+            what,
+            "a Kalman pass per component and regime",
+            count * one / sweep,
+            f"{1e3 * sweep:.2f} ms",
         )
     short, long = (sweep_and_pass(2, 2, 5, steps)[0] for steps in (10_000, 100_000))
     print(f"T = 10,000 to 100,000: {1e3 * short:.0f} to {1e3 * long:.0f} ms, {long / short:.1f}x")

@@ -1,34 +1,61 @@
-"""From starting Python to the first draw with warm caches, against a one-variable PyMC model."""
+"""From starting Python to the first draw of each model, against a one-variable PyMC model.
 
+Cold is with empty Numba and PyTensor caches. Pass `warm` to leave that out.
+"""
+
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
-from benchmarks.timing import header
+from benchmarks.timing import header, record
 
 PROGRAM = """
 import os, numpy as np, pymc as pm
 {}
-y = np.repeat([1100.0, 850.0], 50) + np.random.default_rng(0).normal(0, 120, 100)
+rng = np.random.default_rng(0)
+y = np.repeat([11.0, 8.5], 50) + rng.normal(0, 1.2, 100)
 with pm.Model():
-    sigma = pm.HalfNormal("sigma", 200)
+    sigma = pm.HalfNormal("sigma", 2)
     {}
     pm.sample(callback=lambda **_: os._exit(0), nuts_sampler="pymc", cores=1, progressbar=False)
 """
-OURS = PROGRAM.format(
-    "import pymc_dpssm as dp",
-    'dp.StateSpace("y", dp.Level(dp.DPMixture("e", p_active=0.1)), dp.Gaussian(sigma), observed=y)',
-)
-PLAIN = PROGRAM.format("", 'pm.Normal("y", 1000, sigma, observed=y)')
+PLAIN = PROGRAM.format("", 'pm.Normal("y", 10, sigma, observed=y)')
+SERIES = 'StateSpace("y", dp.Level({}), dp.Gaussian(sigma), observed=y)'
+MODELS = {
+    "Gaussian StateSpace": SERIES.format("dp.Gaussian(1)"),
+    "DPMixture": SERIES.format('dp.DPMixture("e", p_active=0.1)'),
+    "SwitchingStateSpace": """SwitchingStateSpace(
+        "y", dp.MarkovChain("z", pm.Dirichlet("P", np.ones((2, 2))), steps=100),
+        [dp.Level(), dp.Level(dp.Gaussian(3))], dp.Gaussian(sigma), observed=y)""",
+    "JumpMarkovSystem": 'JumpMarkovSystem("y", 2, 1, rng.normal(size=100), y)',
+    "NonlinearStateSpace": """NonlinearStateSpace(
+        "y", lambda x, t: x, 0.1, lambda x, t: pm.Normal.dist(x[0] ** 2, sigma), 3, 1,
+        observed=y)""",
+    "DPMixtureDensity": 'DPMixtureDensity("y", observed=y)',
+    "BirthDeathMixture": 'BirthDeathMixture("y", np.arange(100) // 10, y)',
+}
 
 
-def run(program):
+def run(program, env):
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, env=env)
     return time.perf_counter() - start
+
+
+def cold_and_warm(program):
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        env = os.environ | ({} if "warm" in sys.argv else caches)
+        return run(program, env), run(program, env)
 
 
 if __name__ == "__main__":
     header("Time to the first draw")
-    own, peer = (min(run(program) for _ in range(3)) for program in (OURS, PLAIN))
-    print(f"{own:.1f} s against {peer:.1f} s for a plain normal model, {own / peer:.1f}x")
+    peer = cold_and_warm(PLAIN)
+    print("a plain normal model: {:.1f} s cold, {:.1f} s warm".format(*peer))
+    for name, declaration in MODELS.items():
+        cold, warm = cold_and_warm(PROGRAM.format("import pymc_dpssm as dp", f"dp.{declaration}"))
+        own = f"{warm:.1f} s" + ("" if "warm" in sys.argv else f", or {cold:.0f} s cold")
+        record(f"first draw, {name}", "a plain normal model", peer[1] / warm, own)

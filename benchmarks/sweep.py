@@ -12,7 +12,7 @@ import pymc as pm
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk, seconds
+from benchmarks.timing import header, jumpy_walk, record, seconds
 from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 
@@ -56,7 +56,9 @@ elif __name__ == "__main__":
     for system in SYSTEMS:
         peer = UnobservedComponents(y, "llevel" if system == "1 state" else "lltrend")
         own, theirs = seconds(sweeper(system, y), partial(peer.loglike, peer.start_params))
-        print(f"{system}: {own * 1e6:.0f} us against {theirs * 1e6:.0f}, {own / theirs:.2f} calls")
+        record(
+            f"label sweep, {system}", "one statsmodels logp", theirs / own, f"{own * 1e6:.0f} µs"
+        )
     sweeps = [sweeper("1 state", jumpy_walk(steps)) for steps in (10_000, 100_000)]
     short, long = seconds(*sweeps)
     print(f"T = 10,000 to 100,000: {short * 1e3:.1f} to {long * 1e3:.1f} ms, {long / short:.1f}x")

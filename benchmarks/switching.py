@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_extras.distributions import DiscreteMarkovChain
 
 import pymc_dpssm as dp
-from benchmarks.timing import header
+from benchmarks.timing import header, record
 
 STEPS = 500
 
@@ -62,5 +62,11 @@ def speeds(fit, y):
 if __name__ == "__main__":
     header(f"Switching volatility, T = {STEPS}", "pymc-extras")
     y = simulated()
-    ratios = speeds(ours, y) / speeds(pymc_extras, y)
-    print("{:.0f}x the effective samples per second, or {:.0f}x with compiling".format(*ratios))
+    own, peer = speeds(ours, y), speeds(pymc_extras, y)
+    for i, what in enumerate(("switching", "switching, with compiling")):
+        record(
+            f"effective samples, {what}",
+            "pymc-extras",
+            own[i] / peer[i],
+            f"{own[i]:.0f} per second",
+        )

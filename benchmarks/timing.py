@@ -1,11 +1,15 @@
 """What the benchmarks share."""
 
+import json
 import logging
+import os
 import platform
 import timeit
 from importlib.metadata import version
 
 import numpy as np
+
+ROWS_FILE = "BENCHMARK_ROWS"  # the environment variable that says where the table collects
 
 
 def header(title, *peers):
@@ -14,14 +18,31 @@ def header(title, *peers):
     print(f"\n{title} (Python {platform.python_version()}, {packages})")
 
 
-def seconds(*functions):
+def record(what, peer, ratio, own):
+    """A row of the closing table. A `ratio` above one is in our favour."""
+    print(f"{what}: {own}; {ratio:.3g}x {peer}", flush=True)
+    if path := os.environ.get(ROWS_FILE):
+        with open(path, "a") as file:
+            print(json.dumps([what, peer, float(ratio), own]), file=file)
+
+
+def seconds(*functions, rounds=7):
     """The best time per call of each function. They take turns, so that a slow spell hits all."""
     timers = [timeit.Timer(function) for function in functions]
     for function in functions:
         function()
     calls = [timer.autorange()[0] for timer in timers]
-    rounds = [[t.timeit(n) / n for t, n in zip(timers, calls, strict=True)] for _ in range(7)]
-    return np.min(rounds, axis=0)
+    times = [[t.timeit(n) / n for t, n in zip(timers, calls, strict=True)] for _ in range(rounds)]
+    return np.min(times, axis=0)
+
+
+def compiled(model, variables=None):
+    """A call of the logp and gradient that NUTS uses."""
+    function, start = model.logp_dlogp_function(variables, ravel_inputs=True), model.initial_point()
+    function.set_extra_values(start)
+    values = [model.rvs_to_values[own] for own in variables or model.free_RVs]
+    point = np.full(sum(start[own.name].size for own in values), -0.5)
+    return lambda: function(point)
 
 
 def jumpy_walk(steps, seed=0):

@@ -1,10 +1,10 @@
 """`ParticleFilter` per particle and step against its peers, and on a long stream.
 
-The argument is the Python of an environment that has the `particles` package.
+PARTICLES_PYTHON names the Python of an environment that has the `particles` package.
 """
 
+import os
 import subprocess
-import sys
 import time
 import tracemalloc
 
@@ -12,7 +12,7 @@ import numpy as np
 
 import pymc_dpssm as dp
 from benchmarks import tracking_peers as peers
-from benchmarks.timing import header, jumpy_walk
+from benchmarks.timing import header, jumpy_walk, record
 
 
 def creatinine_model():
@@ -42,6 +42,10 @@ def compare(python, count):
     rows["the same algorithm"] = ours(y, count, proposal="prior", learn_clusters=False)
     rows["by likelihood"] = ours(y, count, learn_clusters=False)
     rows["and learning (default)"], rows["and lag 10"] = ours(y, count), ours(y, count, lag=10)
+    for name in ("the same algorithm", "and learning (default)"):
+        what = f"particle filter, {count:,} particles, {name.removeprefix('and ')}"
+        own = f"{1e9 * rows[name][0] / count / len(y):,.0f} ns"
+        record(what, "the faster of NumPy and particles", faster / rows[name][0], own)
     for name, (seconds, evidence, *spread) in rows.items():
         print(
             f"N = {count}, {name}: {1e9 * seconds / count / len(y):.0f} ns,",
@@ -68,7 +72,7 @@ def long_stream(name, own, y, clusters):
 if __name__ == "__main__":
     header("The change-point model of Caron et al. (2008), per particle and step")
     for particles in (100, 1000):
-        compare(sys.argv[1], particles)
+        compare(os.environ["PARTICLES_PYTHON"], particles)
     walk, level = jumpy_walk(100_000), dp.Level(dp.DPMixture("steps", alpha=1))
     tracker = dp.ParticleFilter(level, dp.Gaussian(0.5), 200, random_seed=0)
     long_stream("ParticleFilter", tracker, walk, "steps_n_clusters")

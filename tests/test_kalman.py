@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.likelihood import Wanted, evaluate
-from pymc_dpssm.kernels.smoothing import draw_path, smooth_path
+from pymc_dpssm.kernels.paths import draw_path, smooth_path
 from tests.cases import CASES, dense_twin, plain_model, random_cov, random_model, seasonal_trend
 from tests.oracle import diagonal_blocks
 

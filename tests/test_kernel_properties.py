@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from pymc_dpssm.kernels.filtering import kalman_filter, log_likelihood
 from pymc_dpssm.kernels.likelihood import Wanted, evaluate
-from pymc_dpssm.kernels.smoothing import draw_path, smooth_path
+from pymc_dpssm.kernels.paths import draw_path, smooth_path
 from tests.cases import dense_twin, plain_model, random_model
 from tests.oracle import diagonal_blocks
 

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 import pymc_dpssm as dp
 from tests.conftest import PLAIN, as_idata, fixed_trace, logp_at, sample
 
-pytestmark = pytest.mark.pymc
+pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("ignore:The mean of|grad method")]
 RNG = np.random.default_rng(0)
 DAYS = pd.date_range("2020-01-01", periods=10)
 SPANS = {"c": slice(2, 8), "a": slice(0, 10), "b": slice(5, 6), "d": slice(1, 4)}
@@ -103,7 +103,7 @@ def switching(take, theta):
 
 def black_box(take, theta):
     prior = dp.JumpMarkovPrior(column_cov=1, scale=1, nu=5, initial_cov=2)
-    dp.JumpMarkovSystem("y", 2, 1, take.data(U[..., 0]), take.data(Y[..., 0]), prior)
+    dp.JumpMarkovSystem("y", 2, 2, take.data(U[..., 0]), take.data(Y[..., 0]), prior)
 
 
 def build(declare, take):
@@ -119,8 +119,8 @@ def point_of(model, take):
     inside = np.isfinite(pd.DataFrame(members(PATHS)).sort_index().T.to_numpy())
     return {
         "theta": np.zeros(4),
-        "y_Gamma": np.array([[[1.0, 0.5], [0.8, -0.4]], [[-0.5, -0.3], [0.3, 1.0]]]),
-        "y_Pi": np.array([[[0.25, 0.45], [0.45, 1.0]], [[1.0, -0.4], [-0.4, 0.25]]]),
+        "y_Gamma": np.sin(np.arange(18.0) ** 2).reshape(2, 3, 3) / 2,
+        "y_Pi": np.array([np.eye(3) + 0.5, np.eye(3) - 0.2]),
         "y_P": np.array([[0.7, 0.3], [0.4, 0.6]]),
         "y_regime": (np.where(inside, regime, -1) if regime.ndim > 1 else regime).astype("int8"),
     }

@@ -86,7 +86,7 @@ def tiny_gaps(tiny, count, period=None, **options):
 
 @effort
 @pytest.mark.parametrize("proposal", ["likelihood", "prior"])
-@pytest.mark.parametrize("name", tm.TINY)
+@pytest.mark.parametrize("name", [name for name, own in tm.TINY.items() if not own.panel])
 def test_evidence_and_jumps_match_enumeration(name, proposal, effort):
     assert tiny_gaps(tm.TINY[name], 100 * effort, proposal=proposal) < 4
 

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_dpssm._compat import trace_group
 from pymc_dpssm.distributions.layout import SEEN, TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.series import dim_labels
+from pymc_dpssm.specs.memory import FEWER_DRAWS, require_memory
 from pymc_dpssm.specs.parameters import Array, Tensor, typical_value
 from pymc_dpssm.specs.spans import Spans
 
@@ -126,6 +127,11 @@ class Draws:
         self.posterior = self.posterior.isel(draw=every)
         self.values = {name: values[:, every] for name, values in self.values.items()}
         self.shape = self.shape[0], self.posterior.sizes["draw"]
+
+    def require_room(self, what: str, *shape: int) -> None:
+        """For a result with this shape in each draw."""
+        draws = self.shape[0] * self.shape[1]
+        require_memory(f"{draws:,} draws of {what}", FEWER_DRAWS, draws, *shape)
 
     def labels(self, name: str) -> Array:
         """The draws of some labels or regimes, as (chain, draw, packed time)."""

@@ -54,6 +54,11 @@ def _times_known(time: pd.Index, origin: Any) -> int:
     return int(found[-1]) + 1
 
 
+def _require_room(fit: Fit | NonlinearFit, steps: int) -> None:
+    members, width = fit.spans.shape[0] if fit.spans else 1, len(fit.layout.state_names)
+    fit.require_room(f"{steps:,} `steps`", members, steps, width + 2 * fit.series)
+
+
 def _draw_times(
     fit: Fit,
     times: Retiming,
@@ -161,6 +166,7 @@ def forecast(
     if points is not None:
         raise ValueError(f"`points` was given as {points!r}, but only a BirthDeathMixture has any.")
     fit = open_fit(idata, name, model, thin)
+    _require_room(fit, steps)
     known = _times_known(fit.time, origin)
     if isinstance(fit, NonlinearFit):
         time = continued(fit.time, known + steps)[known:]
@@ -223,6 +229,7 @@ def simulate(
     if steps is None and first is not None:
         steps = (Parameter(time_first(first), "inputs").shape or (1,))[0]
     steps, index = whole_number(steps, "steps"), axis_labels(first)[0]
+    _require_room(fit, steps)
     time = pd.RangeIndex(steps) if index is None or len(index) != steps else index
     check_even(time, "inputs")
     spans = fit.spans and fit.spans.moved(0, steps, steps)

@@ -53,7 +53,7 @@ def _basis_free(fit: Fit) -> dict[str, xr.DataArray]:
 
 
 def diagnostics(
-    idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
+    idata: Any, name: str, *, thin: int = 1, model: pm.Model | None = None, random_seed: Any = None
 ) -> xr.Dataset:
     """The draws whose R-hat and effective sample size mean something, for `az.summary`.
 
@@ -63,7 +63,7 @@ def diagnostics(
     ----------
     idata : InferenceData or DataTree
         The result of `pm.sample()`.
-    name : str
+    name, thin
         As in `smooth`.
     model : Model, optional
         By default the model in context.
@@ -85,7 +85,7 @@ def diagnostics(
     --------
     >>> table = az.summary(dp.diagnostics(idata, "flow", model=model))
     """
-    fit = find_scene(idata, name, model) or open_fit(idata, name, model)
+    fit = find_scene(idata, name, model, thin) or open_fit(idata, name, model, thin)
     plain = [rv.name for rv in fit.model.free_RVs if not is_auxiliary(rv)]
     result = {key: fit.posterior[key] for key in plain if key in fit.posterior}
     if isinstance(fit, SceneFit):

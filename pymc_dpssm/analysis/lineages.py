@@ -17,7 +17,7 @@ from pymc_dpssm.analysis.states import Pooled
 from pymc_dpssm.distributions.scene_binding import Scene
 from pymc_dpssm.distributions.scene_layout import SceneLayout, node_rows
 from pymc_dpssm.distributions.series import dim_labels
-from pymc_dpssm.kernels.smoothing import smooth_path
+from pymc_dpssm.kernels.paths import smooth_path
 from pymc_dpssm.specs.parameters import Array, tails
 
 _DRAWS, _CANDIDATES = 200, 30

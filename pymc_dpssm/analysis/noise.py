@@ -39,7 +39,7 @@ def active_draws(fit: Fit, which: int) -> Array:
 
 
 def jump_probability(
-    idata: Any, noise: str, *, model: pm.Model | None = None, random_seed: Any = None
+    idata: Any, noise: str, *, thin: int = 1, model: pm.Model | None = None, random_seed: Any = None
 ) -> xr.DataArray:
     """The posterior probability, at each time, that a mixture noise is on.
 
@@ -53,6 +53,8 @@ def jump_probability(
         The result of `pm.sample()`.
     noise : str
         The mixture's name.
+    thin : int, default 1
+        Use every `thin`-th draw.
     model : Model, optional
         By default the model in context.
     random_seed : optional
@@ -67,7 +69,7 @@ def jump_probability(
     --------
     >>> when = dp.jump_probability(idata, "shocks", model=model).idxmax()
     """
-    fit, which = Fit.of_noise(idata, noise, model)
+    fit, which = Fit.of_noise(idata, noise, model, thin)
     probability = active_draws(fit, which).mean(axis=(0, 1))
     return fit.labelled(probability, "time").rename("jump_probability")
 
@@ -130,6 +132,7 @@ def noise_density(
     fit, which = Fit.of_noise(idata, noise, model, thin)
     site, rng = fit.layout.mixtures[which], np.random.default_rng(random_seed)
     points = read_points(x, site.size)
+    fit.require_room("the density", len(points))
     densities = np.empty((*fit.shape, len(points)))
     for draw in np.ndindex(fit.shape):
         mixture = fit.at(draw).mixtures[which]

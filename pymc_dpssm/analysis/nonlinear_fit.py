@@ -83,6 +83,7 @@ class NonlinearFit(Draws):
 
     def paths(self, rng: np.random.Generator) -> xr.Dataset:
         layout = self.layout
+        self.require_room("the states", self.steps, layout.graphs.n)
         paths = np.empty((*self.shape, self.steps, layout.graphs.n))
         for position, run in self.draws():
             states = run.filtered.states

@@ -11,8 +11,8 @@ from scipy import stats
 from pymc_dpssm.analysis.scene_fit import SceneFit
 from pymc_dpssm.distributions.scene_binding import Scene
 from pymc_dpssm.distributions.scene_layout import SceneLayout
+from pymc_dpssm.kernels.paths import smooth_path
 from pymc_dpssm.kernels.scene import NONE
-from pymc_dpssm.kernels.smoothing import smooth_path
 from pymc_dpssm.online.density import read_points, with_points
 from pymc_dpssm.specs.motion import MATRIX, is_whole
 from pymc_dpssm.specs.parameters import Array

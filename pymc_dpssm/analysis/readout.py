@@ -11,9 +11,10 @@ import numpy as np
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.distributions.binding import Bound
 from pymc_dpssm.distributions.layout import Component
-from pymc_dpssm.kernels.information import backward_filter
 from pymc_dpssm.kernels.model import KalmanModel, size_tag
-from pymc_dpssm.kernels.smoothing import Path, draw_path, mean_path, smooth_path
+from pymc_dpssm.kernels.paths import draw_path, mean_path, smooth_path
+from pymc_dpssm.kernels.smoothing import Path
+from pymc_dpssm.specs.memory import FEWER_STATES, require_memory
 from pymc_dpssm.specs.parameters import Array
 
 
@@ -54,6 +55,8 @@ def _variances(design: Array, covs: Array) -> Array:
 
 class Readout:
     def __init__(self, fit: Fit) -> None:
+        n = fit.layout.structure.states
+        require_memory(f"{n} states over {fit.steps:,} times", FEWER_STATES, 2, fit.steps, n, n + 2)
         self._black_box, self._n = fit.layout.black_box, len(fit.layout.state_names)
         self._noises = (
             slice(-self._n, None) if self._black_box else slice(len(fit.layout.noise_names))
@@ -61,8 +64,7 @@ class Readout:
         self._reference = self._next_states(fit.first) if self._black_box else None
 
     def _next_states(self, bound: Bound) -> Array:
-        backward = backward_filter(bound.model, bound.y, True)
-        return mean_path(bound.model, bound.y, backward).state[:, -self._n :]
+        return mean_path(bound.model, bound.y).state[:, -self._n :]
 
     def _basis(self, bound: Bound) -> Array | None:
         """What turns a black box's states to the first draw's basis."""

@@ -28,7 +28,7 @@ def regime_shares(fit: Fit) -> xr.DataArray:
 
 
 def regime_probability(
-    idata: Any, name: str, *, model: pm.Model | None = None, random_seed: Any = None
+    idata: Any, name: str, *, thin: int = 1, model: pm.Model | None = None, random_seed: Any = None
 ) -> xr.DataArray:
     """The posterior probability of each regime at each time.
 
@@ -41,6 +41,8 @@ def regime_probability(
         The result of `pm.sample()`.
     name : str
         The name of a `JumpMarkovSystem`, of a `SwitchingStateSpace` or of its `MarkovChain`.
+    thin : int, default 1
+        Use every `thin`-th draw.
     model : Model, optional
         By default the model in context.
     random_seed : optional
@@ -55,7 +57,7 @@ def regime_probability(
     --------
     >>> likeliest = dp.regime_probability(identified, "plant", model=plant).idxmax("regime")
     """
-    return regime_shares(Fit.of_series(idata, name, model))
+    return regime_shares(Fit.of_series(idata, name, model, thin))
 
 
 def _read_axes(fit: Fit, axes: Any) -> dict[str, tuple[int, ...]]:

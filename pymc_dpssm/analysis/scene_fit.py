@@ -120,6 +120,7 @@ class SceneFit(Draws):
             if points is None
             else whole_number(points, "points")
         )
+        self.require_room("the points", steps, points, self.series + 2)
         observed, is_new = (
             np.empty((*self.shape, steps, points, self.series)),
             np.empty((*self.shape, steps, points), bool),

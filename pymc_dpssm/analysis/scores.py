@@ -79,6 +79,7 @@ def log_likelihood(
     if isinstance(idata, xr.Dataset):
         raise TypeError("`idata` must be a whole result of pm.sample(), got a Dataset.")
     fit, rng = Fit.of_series(idata, name, model), np.random.default_rng(random_seed)
+    fit.require_room("the pointwise densities", 2, fit.steps)
     densities = np.empty((*fit.shape, fit.steps))
     for position, bound in fit.draws():
         offered, choices = label_options(bound, True, rng)

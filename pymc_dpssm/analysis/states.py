@@ -144,6 +144,8 @@ def sample_states(
     if isinstance(fit, NonlinearFit):
         return fit.paths(rng)
     n, r, readout = len(fit.layout.state_names), len(fit.layout.noise_names), Readout(fit)
+    cells = fit.spans.shape if fit.spans else (fit.steps,)
+    fit.require_room("the states and noises", *cells, n + r + 2 * fit.series)
     draws = Path._make(np.empty((*fit.shape, fit.steps, k)) for k in (n, r, fit.series, fit.series))
     for position, bound in fit.draws():
         for store, value in zip(draws, readout.draw(bound, bound.model, bound.y, rng), strict=True):

@@ -13,6 +13,7 @@ from pymc_dpssm.ops.kalman import Structure
 from pymc_dpssm.specs.components import Regression
 from pymc_dpssm.specs.data import Observed, axis_labels, check_aligned, read_inputs
 from pymc_dpssm.specs.members import placeholders
+from pymc_dpssm.specs.memory import FEWER_STATES, require_memory
 from pymc_dpssm.specs.noises import DPMixture, Mixture, NoiseLike, sized_sources
 from pymc_dpssm.specs.panel import Panel, check_members, per_member, read_panel, values_at
 from pymc_dpssm.specs.parameters import Like, Tensor
@@ -123,6 +124,13 @@ class Description:
                 self.exogenous.append(Exogenous(component.name, part.size, part.columns))
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise
         self.mixtures = [noise for noise, _ in sources if isinstance(noise, Mixture)]
+        n, times = sum(part.size for part in self.parts), len(spans.time) if spans else steps
+        # Mixtures and the gradients of these matrices keep a covariance for each time.
+        is_known = all(
+            m.parameter.known is not None for q in self.parts for m in (q.transition, q.design)
+        )
+        rows = p + (0 if is_known and not self.mixtures else n)
+        require_memory(f"{n} states over {times:,} times", FEWER_STATES, times, n, rows)
         parameters = list(parameters_in([system, self.obs_noise]))
         for parameter in parameters:
             check_members(parameter, spans)

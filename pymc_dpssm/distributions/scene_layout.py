@@ -13,9 +13,9 @@ import pandas as pd
 from pymc_dpssm.kernels.clouds import Summary, summarise
 from pymc_dpssm.kernels.model import KalmanModel
 from pymc_dpssm.kernels.niw import Base, draw_clusters
+from pymc_dpssm.kernels.paths import draw_path
 from pymc_dpssm.kernels.scene import Family, list_nodes, read_labels
 from pymc_dpssm.kernels.sieve import Sieve
-from pymc_dpssm.kernels.smoothing import draw_path
 from pymc_dpssm.kernels.trial import Motion
 from pymc_dpssm.ops.kalman import KalmanArrays, Structure
 from pymc_dpssm.specs.birth_death import SceneParameters

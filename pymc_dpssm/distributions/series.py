@@ -14,6 +14,7 @@ from pymc.printing import str_for_dist
 
 from pymc_dpssm.distributions.sources import Timeline
 from pymc_dpssm.specs.data import Observed, read_observed
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.panel import Panel, read_panel
 from pymc_dpssm.specs.parameters import Tensor, checked_name, typical_value, whole_number
 from pymc_dpssm.specs.spans import Spans
@@ -124,6 +125,7 @@ class Series:
         steps = None if "steps" in panels else steps
         self.dims = dims = _read_dims(model, name, dims, data)
         self.steps = _count_steps(steps, data, _dim_length(model, dims[0]), dims[0], implied or {})
+        require_memory(f"A series of {self.steps:,} times", "Give fewer `steps`.", 8, self.steps)
         self.index = index = None if data is None else data.index
         self.columns = None if self.data is None else self.data.columns
         if model.coords.get(dims[0]) is not None and (

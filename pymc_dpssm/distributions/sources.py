@@ -16,6 +16,7 @@ from pymc_dpssm.distributions.mixtures import (
     slot_counts,
 )
 from pymc_dpssm.specs import defaults
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import DPMixture, Gaussian, GaussianMixture, Mixture, Noise
 from pymc_dpssm.specs.parameters import Array, Tensor
 from pymc_dpssm.specs.spans import Spans
@@ -74,6 +75,8 @@ def _dp_source(
 ) -> Source:
     name, p_active = noise.name, noise.p_active.tensor
     capacity = defaults.cluster_capacity(noise, time.steps)
+    what = f"`max_clusters`={capacity:,} of {name!r}"
+    require_memory(what, "Lower it.", 8, capacity, size + 1, size)
     if noise.alpha is None:
         alpha = register(pm.Gamma.dist(**defaults.ALPHA_PRIOR), f"{name}_alpha", (), True)
     else:

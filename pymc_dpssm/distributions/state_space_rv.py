@@ -10,7 +10,7 @@ from pymc_dpssm.distributions.kernel_rv import KernelRV
 from pymc_dpssm.distributions.layout import Layout, Parameters
 from pymc_dpssm.kernels.filtering import log_likelihood
 from pymc_dpssm.kernels.model import check_model
-from pymc_dpssm.kernels.smoothing import draw_path
+from pymc_dpssm.kernels.paths import draw_path
 from pymc_dpssm.ops.kalman import kalman_logp
 from pymc_dpssm.specs.parameters import Array, Tensor
 

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_dpssm.kernels.chain import first_times
 from pymc_dpssm.kernels.jit import Array
 from pymc_dpssm.kernels.model import ALONE, KalmanModel, NoiseBank, size_tag
-from pymc_dpssm.kernels.smoothing import draw_start_and_path
+from pymc_dpssm.kernels.paths import draw_start_and_path
 
 # Without a floor, data that have no noise would drive every covariance to zero.
 LEAST_NOISE_LEVEL = 1e-10

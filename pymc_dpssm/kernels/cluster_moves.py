@@ -15,7 +15,7 @@ from pymc_dpssm.kernels.label_sweep import sweep_labels
 from pymc_dpssm.kernels.marginal import redraw_means, rescale_covs
 from pymc_dpssm.kernels.mixture import Mixture
 from pymc_dpssm.kernels.model import KalmanModel
-from pymc_dpssm.kernels.smoothing import draw_path
+from pymc_dpssm.kernels.paths import draw_path
 from pymc_dpssm.kernels.urn import number_by_size
 
 MOVES = ("labels", "shift", "split_merge", "conjugate", "means", "covs")

@@ -278,7 +278,7 @@ def _undo_observation(
             own = adjoint.obs_score[i] = own - dot(record.gains[now, i], score, n)
             add_scaled(score, own, obs.rows[i], n)
             if times:
-                _undo_information(adjoint, record, now, i, count, n)
+                _undo_information(adjoint, record, t, i, count, n)
         if count > 1:
             solve_upper(obs.noise.lower, adjoint.obs_score, count)
             if times:

@@ -35,9 +35,6 @@ from pymc_dpssm.kernels.model import (
 )
 
 _TINY = float(np.finfo(np.float64).tiny)
-# An exact observation makes a shock a function of the state before it. Followed forwards, that can
-# amplify rounding error without bound. So paths give it the variance that rounding does anyway.
-_PATH_SLACK = float(np.finfo(np.float64).eps)
 
 
 @stage
@@ -105,7 +102,7 @@ class Backward(NamedTuple):
 
 @stage
 def _undo_transition(
-    model: KalmanModel, t: int, shocks: Shocks, later: Array, joint: Array, row: Array, slack: float
+    model: KalmanModel, t: int, shocks: Shocks, later: Array, joint: Array, row: Array
 ) -> None:
     """Rewrite a message on the state at t as one on that time's noise and the state before."""
     n, r, _ = sizes(model)
@@ -125,10 +122,7 @@ def _undo_transition(
                 magnitude += abs(later[i, k] * transition[k, j])
             row[r + j] = total if abs(total) > ROUNDING * magnitude else 0.0
         row[r + n] = later[i, n] - dot(later[i], offset, n) - dot(later[i], shocks.mean, n)
-        variance = later[i, n + 1]
-        for a in range(r if variance == 0.0 else 0):
-            variance += slack * row[a] * row[a] * shocks.noise.variances[a]
-        absorb(joint, row, variance, r + n)
+        absorb(joint, row, later[i, n + 1], r + n)
 
 
 class Retreat(NamedTuple):
@@ -151,7 +145,7 @@ def new_retreat(model: KalmanModel) -> Retreat:
 
 
 @stage
-def step_back(model: KalmanModel, y: Array, t: int, work: Retreat, slack: float) -> None:
+def step_back(model: KalmanModel, y: Array, t: int, work: Retreat) -> None:
     """Add y[t] to the message, and move it from the state at t to the one before."""
     n, r, _ = sizes(model)
     message, joint, row, shocks, obs = work
@@ -162,7 +156,7 @@ def step_back(model: KalmanModel, y: Array, t: int, work: Retreat, slack: float)
         absorb(message, row, obs.noise.variances[i], n)
     if shocks_differ(model, t, t + 1):
         load_shocks(model, t, NO_SOURCE, shocks)
-    _undo_transition(model, t, shocks, message, joint, row, slack)
+    _undo_transition(model, t, shocks, message, joint, row)
     for i in range(n):
         for j in range(n + 2):
             message[i, j] = joint[r + i, r + j]
@@ -173,7 +167,7 @@ def _backward(model: KalmanModel, y: Array, work: Retreat, out: Backward) -> Non
     n, r, _ = sizes(model)
     copy_matrix(out.future[len(y)], work.message, n, n + 2)
     for t in range(len(y) - 1, -1, -1):
-        step_back(model, y, t, work, _PATH_SLACK if len(out.shocks) else 0.0)
+        step_back(model, y, t, work)
         if follows_another(model.member, t):
             copy_matrix(out.starts[member_at(model.member, t)], work.message, n, n + 2)
             clear(work.message, n)

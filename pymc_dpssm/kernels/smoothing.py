@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_dpssm.kernels.belief import Belief, copy_belief, new_belief, write_moments
 from pymc_dpssm.kernels.filtering import Filter, new_filter, observe, predict, restart
-from pymc_dpssm.kernels.information import Backward, backward_filter, condition
+from pymc_dpssm.kernels.information import Backward, condition
 from pymc_dpssm.kernels.jit import Array, kernel, stage
 from pymc_dpssm.kernels.linalg import add_scaled, dot, multiply_lower, set_scaled, transform_vector
 from pymc_dpssm.kernels.model import (
@@ -121,31 +121,3 @@ def smoothed_covs(model: KalmanModel, y: Array, future: Array) -> Array:
     covs = np.empty((len(y), n, n))
     _smooth_covs(model, y, future, new_filter(model), new_belief(n), covs)
     return covs
-
-
-def _normal_shapes(model: KalmanModel, y: Array) -> tuple[tuple[int, ...], ...]:
-    n, r = model.selection.shape[1:]
-    return (int(model.member[-1:].sum()) + 1, n), (len(y), r), y.shape
-
-
-def mean_path(model: KalmanModel, y: Array, backward: Backward) -> Path:
-    return trace_path(model, y, backward, *map(np.zeros, _normal_shapes(model, y)))
-
-
-def smooth_path(model: KalmanModel, y: Array) -> tuple[Path, Array]:
-    """The means given y (T, p), and the states' covariances (T, n, n)."""
-    backward = backward_filter(model, y, True)
-    return mean_path(model, y, backward), smoothed_covs(model, y, backward.future)
-
-
-def draw_start_and_path(
-    model: KalmanModel, y: Array, rng: np.random.Generator
-) -> tuple[Array, Path]:
-    """One joint draw given y (T, p), with each member's initial state (S, n)."""
-    start, *noises = (rng.standard_normal(shape) for shape in _normal_shapes(model, y))
-    return start, trace_path(model, y, backward_filter(model, y, True), start, *noises)
-
-
-def draw_path(model: KalmanModel, y: Array, rng: np.random.Generator) -> Path:
-    """One joint draw given y (T, p). Where y is all NaN this simulates the model."""
-    return draw_start_and_path(model, y, rng)[1]

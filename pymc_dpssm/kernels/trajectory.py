@@ -88,7 +88,7 @@ def _draw_backward(
             weights[i] = np.exp(weights[i] - best)
         regime = kept.regimes[first + choose(weights, alive[t], uniforms[t])]
         set_regime(model, chain, t, regime)
-        step_back(model, y, t, retreat, 0.0)
+        step_back(model, y, t, retreat)
     return True
 
 

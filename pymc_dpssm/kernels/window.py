@@ -86,7 +86,7 @@ def look_back(
     copy_matrix(out.future[stop], work.message, n, n + 2)
     load_shocks(model, stop - 1, NO_SOURCE, work.shocks)
     for t in range(stop - 1, first - 1, -1):
-        step_back(model, y, t, work, 0.0)
+        step_back(model, y, t, work)
         copy_matrix(out.future[t], work.message, n, n + 2)
         copy_matrix(out.shocks[t], work.joint, r, r + n + 2)
 

@@ -33,6 +33,7 @@ from pymc_dpssm.online.protocol import (
 from pymc_dpssm.online.streams import continue_dates
 from pymc_dpssm.online.tracked_model import tracked_model
 from pymc_dpssm.specs.data import read_observed
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import NoiseLike
 from pymc_dpssm.specs.parameters import Array, Like, whole_number
 from pymc_dpssm.specs.systems import System
@@ -115,6 +116,9 @@ class ParticleFilter(OnlineFilter):
         require_numbers(self._kind, systems, noises, law)
         typical = None if like is None else read_observed(like, "like").values
         fields, given, sources, alphas = tracked_model(systems, noises, typical)
+        n = len(given.initial_mean)
+        what = f"{particles:,} `particles` of {n} states at `lag` {lag}"
+        require_memory(what, "Use fewer.", particles, 6 * (n + 1) ** 2 + lag)
         chain = no_chain()
         if len(systems) > 1:
             chain = new_chain(law[0].typical, law[1].typical, *fields["switching"])

@@ -32,6 +32,7 @@ from pymc_dpssm.online.protocol import (
     read_rows,
 )
 from pymc_dpssm.specs import defaults
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.parameters import Array, Like, positive, typical_value, whole_number
 
@@ -129,6 +130,7 @@ class SequentialMixture(OnlineFilter):
             "room": store.FIRST_ROOM,
             "columns": column_names(like),
         }
+        require_memory(f"{particles:,} `particles`", "Use fewer.", particles, 8, store.FIRST_ROOM)
         log_weights = np.full(particles, -np.log(particles))
         if method == "optimal":
             log_weights = np.where(np.arange(particles) == 0, 0.0, -np.inf)

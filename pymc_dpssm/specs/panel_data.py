@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dpssm.specs.data import axis_labels, time_first
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.parameters import Array, as_floats
 from pymc_dpssm.specs.time_index import as_index, check_even, continued, spacing
 
@@ -89,6 +90,10 @@ def _from_members(members: pd.Index | None, series: list[Any]) -> Table:
                 "between the others'. Round them to a common grid, or pass the values alone."
             )
     shape = len(arrays), max(map(len, arrays)) if index is None else len(index)
+    what = f"{shape[0]} members on a common axis of {shape[1]} times"
+    require_memory(
+        what, "Pass the values alone, so that all start at 0.", *shape, arrays[0][0].size
+    )
     values, given = np.full((*shape, *arrays[0].shape[1:]), np.nan), np.zeros(shape, bool)
     for s, (array, own) in enumerate(zip(arrays, places, strict=True)):
         values[s, own], given[s, own] = array, True

@@ -3,6 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import NoiseLike
 from pymc_dpssm.specs.parameters import Like, Tensor, scalar, whole_number
 from pymc_dpssm.specs.systems import LinearSystem
@@ -57,6 +58,8 @@ class Seasonal(LinearSystem):
         given = scalar(period, "period").require(lambda value: value >= 2, "at least 2")
         length = float(given.typical)
         self._sinusoids = harmonics is not None or not (given.fixed and length.is_integer())
+        states = 2 * harmonics if isinstance(harmonics, int) else 0 if self._sinusoids else length
+        require_memory(f"A `period` of {length:g}", "Give a few `harmonics`.", 8, states, states)
         if self._sinusoids:
             count = max(min(int(length // 2), _DEFAULT_HARMONICS), 1)
             count = count if harmonics is None else whole_number(harmonics, "harmonics")

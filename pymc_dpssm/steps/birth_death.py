@@ -16,11 +16,11 @@ from pymc_dpssm.distributions.mixtures import limit_message
 from pymc_dpssm.distributions.scene_binding import Scene, SceneBinder, scenes
 from pymc_dpssm.distributions.scene_layout import SceneLayout, node_of_points
 from pymc_dpssm.distributions.scene_rvs import LineageCovsRV, LineageLabelsRV
+from pymc_dpssm.kernels.paths import draw_path
 from pymc_dpssm.kernels.reseating import reseat
 from pymc_dpssm.kernels.reshaping import MOVES, reshape
 from pymc_dpssm.kernels.scene import Stats, list_nodes
 from pymc_dpssm.kernels.sieve import weigh_family
-from pymc_dpssm.kernels.smoothing import draw_path
 from pymc_dpssm.kernels.trial import State
 from pymc_dpssm.specs.parameters import Array, Tensor, whole_number
 from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step

@@ -13,6 +13,7 @@ from pymc_dpssm.distributions.evaluator import Evaluator
 from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.markov_chain import MarkovChainRV
 from pymc_dpssm.kernels.trajectory import update_regimes
+from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.parameters import Tensor, whole_number
 from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.start import Starter
@@ -84,10 +85,16 @@ class BlockedTrajectoryStep(KernelStep):
             else:
                 self._binders[chain.name] = Binder(model, space, options)
             _check_uses(model, chain, space, self._binders.get(chain.name))
+        point = model.initial_point() if initial_point is None else initial_point
+        for binder in self._binders.values():
+            spans, n = binder.layout.spans, binder.layout.structure.states
+            steps = spans.lengths.max() if spans else len(binder(point).y)
+            what = f"`components`={components} of {n} states over {steps:,} times"
+            require_memory(what, "Lower it.", 2, components, steps, n + 1, n)
         self._starter = Starter(model, list(self._binders.values()), 1, options)
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
-        self.step(model.initial_point() if initial_point is None else initial_point)
+        self.step(point)
         self.rng = get_random_generator(rng)
 
     def start_chain(self) -> None:

@@ -22,7 +22,7 @@ from pymc_dpssm.kernels.black_box import (
 from pymc_dpssm.kernels.black_box_moves import Walker
 from pymc_dpssm.kernels.chain import new_chain
 from pymc_dpssm.kernels.jit import Array
-from pymc_dpssm.kernels.smoothing import draw_path
+from pymc_dpssm.kernels.paths import draw_path
 from pymc_dpssm.kernels.subspace import past, predictive_states
 from pymc_dpssm.kernels.trajectory import update_regimes
 from pymc_dpssm.kernels.transition_prior import draw_steps

@@ -1,0 +1,50 @@
+"""How a panel's cost grows with its members: a sweep, a gradient, and building and compiling."""
+
+import time
+from collections import Counter
+
+import numpy as np
+import pymc as pm
+
+import pymc_dpssm as dp
+from benchmarks.timing import compiled, header, jumpy_walk, record, seconds
+from pymc_dpssm.distributions.binding import Binder
+from pymc_dpssm.kernels.cluster_moves import update_mixture
+
+
+def hierarchy(members):
+    lengths = np.random.default_rng(0).integers(30, 70, members)
+    panel = dp.Panel([jumpy_walk(steps, seed) for seed, steps in enumerate(lengths)])
+    with pm.Model(coords=panel.coords) as model:
+        sigma = pm.LogNormal("sigma", pm.Normal("typical", -0.7), 0.1, dims="member")
+        level = dp.Level(dp.DPMixture("e", p_active=0.1))
+        dp.StateSpace("y", level, dp.Gaussian(dp.per_member(sigma)), observed=panel)
+    return model
+
+
+def calls(members):
+    start = time.perf_counter()
+    model = hierarchy(members)
+    gradient = compiled(model, [model[name] for name in ("typical", "sigma", "e_alpha")])
+    gradient()
+    ready = time.perf_counter() - start
+    point = model.initial_point() | {"sigma": np.full(members, 0.5), "e_alpha": 1.0}
+    bound, rng = Binder(model, model["y"])(point), np.random.default_rng(0)
+
+    def sweep():
+        update_mixture(bound.model, bound.y, bound.mixtures[0], rng, Counter())
+
+    for _ in range(100):
+        sweep()
+    return sweep, gradient, ready
+
+
+if __name__ == "__main__":
+    header("Panels of members with 30 to 70 points")
+    calls(10)  # loads the kernels
+    few, many = calls(100), calls(1000)
+    print(f"building and compiling: {few[2]:.1f} s for 100 members, {many[2]:.1f} s for 1,000")
+    for i, what in enumerate(("sweep", "logp and gradient")):
+        small, large = seconds(few[i], many[i])
+        own = f"{1e3 * large:.1f} ms, {large / small:.1f}x"
+        record(f"{what}, 1,000 members", "ten times that of 100", 10 * small / large, own)

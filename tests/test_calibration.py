@@ -1,0 +1,189 @@
+"""Simulation-based calibration (Talts et al. 2018) of NUTS and our steps together.
+
+Each replication draws all variables and the data from the prior, fits the data, and ranks the true
+value of each label-free quantity among thinned posterior draws. Those ranks are uniform if the
+sampler is right. Chains start where they would for a user, not at the truth.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_dpssm as dp
+from tests.conftest import PLAIN
+
+pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::pymc_dpssm.FleetWarning")]
+REPLICATIONS, KEPT, THIN, BINS, STEPS = 200, 39, 8, 8, 15
+FALSE_ALARM = 0.01  # per model, over all its quantities
+BASE = dp.NormalInverseWishart(0, 0.5, 5, 3)
+INPUTS = np.random.default_rng(0).normal(size=STEPS)
+
+
+def state_noise(y):
+    shocks = dp.DPMixture("e", base=BASE, p_active=pm.Beta("p_active", 4, 2), max_clusters=STEPS)
+    noise = dp.Gaussian(pm.LogNormal("sigma", -0.7, 0.4))
+    dp.StateSpace("y", dp.Level(shocks, 0, 1), noise, observed=y, steps=STEPS)
+
+
+def observation_noise(y):
+    system = dp.Autoregressive(pm.Uniform("coef", -0.9, 0.9), dp.Gaussian(0.7), 0, 1)
+    errors = dp.DPMixture("e", base=BASE, discount=0.2, max_clusters=STEPS)
+    dp.StateSpace("y", system, errors, observed=y, steps=STEPS)
+
+
+def switching(y):
+    regime = dp.MarkovChain("z", pm.Dirichlet("P", [[5, 2], [2, 4]]), steps=STEPS)
+    calm = dp.Autoregressive(pm.Uniform("coef", 0, 0.9), dp.Gaussian(0.3), 0, 1)
+    wild = dp.Autoregressive(-0.5, dp.Gaussian(pm.LogNormal("sigma", 0.3, 0.4)), 0, 1)
+    dp.SwitchingStateSpace("y", regime, [calm, wild], dp.Gaussian(0.4), observed=y)
+
+
+def identification(y):
+    scale = pm.LogNormal("scale", 0.7, 0.3)
+    prior = dp.JumpMarkovPrior(0, 0.4, scale, 8, concentration=2, initial_cov=1)
+    dp.JumpMarkovSystem("y", 2, 1, INPUTS, y, prior)
+
+
+def birth_death(y):
+    drift = pm.LogNormal("drift", -1, 0.4)
+    base, time = dp.NormalInverseWishart(0, 0.1, 6, 2), np.repeat(np.arange(4), 4)
+    dp.BirthDeathMixture("y", time, y, base=base, drift_cov=drift**2, max_clusters=5)
+
+
+def of_mixture(draws):
+    labels = draws["e_labels"].values
+    return {
+        "first two together": labels[:, 0] == labels[:, 1],
+        "first alone": (labels == labels[:, :1]).sum(axis=1),
+    }
+
+
+def of_path(draws):
+    return {
+        "first regime": draws["z"].values[:, 0],
+        "time in regime 1": draws["z"].values.sum(axis=1),
+    }
+
+
+def of_first_system(draws):
+    """What no renumbering or change of basis alters, for the regime in force at one time."""
+    rows, own = np.arange(draws.sizes["draw"]), draws["y_regime"].values[:, STEPS // 2]
+    found = {key: draws[f"y_{key}"].values[rows, own].ravel() for key in "ADR"}
+    found["BC"] = (draws["y_B"].values * draws["y_C"].values)[rows, own].ravel()
+    return found | {"staying": draws["y_P"].values[rows, own, own]}
+
+
+def of_lineages(draws):
+    labels = draws["y_labels"].values
+    return {"first lineage's points": (labels == labels[:, :1]).sum(axis=1)}
+
+
+@dataclass
+class Study:
+    declare: Callable
+    quantities: Callable
+    options: dict = field(default_factory=dict)
+
+
+STUDIES = {
+    "DP state noise": Study(state_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
+    "DP observation noise": Study(observation_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
+    "switching": Study(switching, of_path),
+    # Any path spares the search for a start, which so few points do not need.
+    "identification": Study(
+        identification,
+        of_first_system,
+        {"initvals": {"y_regime": np.arange(STEPS, dtype="int8") % 2}},
+    ),
+    "birth-death": Study(birth_death, of_lineages),
+}
+
+
+def build(declare, truth):
+    with pm.Model() as model:
+        declare(None if truth is None else truth["y"].values)
+    return model
+
+
+def ranks_of_truth(study, idata, y, random_seed):
+    """Ties are broken at random. A quantity that is missing never varied, so it is all ties."""
+    posterior = idata.posterior.isel(draw=slice(THIN - 1, None, THIN))
+    draws = xr.Dataset(
+        {
+            name: (own.dims, np.concatenate([y[name].values[None, None], own.values], axis=1))
+            for name, own in posterior.data_vars.items()
+        },
+        {"chain": [0], "draw": np.arange(KEPT + 1)},
+    )
+    found = study.quantities(draws.isel(chain=0))
+    for name, own in dp.diagnostics(draws, "y").items():
+        if own.ndim == 2:
+            found[name] = own.values[0]
+        elif name == "P":
+            found |= {f"P[{k}, {k}]": own.values[0, :, k, k] for k in (0, 1)}
+    rng = np.random.default_rng(random_seed)
+    return {name: np.lexsort((rng.random(KEPT + 1), own)).argmin() for name, own in found.items()}
+
+
+def p_values(study, **options):
+    """By quantity, the smaller p-value of a chi-square test and a test of the mean rank."""
+    model = build(study.declare, None)
+    prior = pm.sample_prior_predictive(
+        REPLICATIONS, model, random_seed=1, compile_kwargs={"mode": PLAIN}
+    ).prior
+    truths = {
+        i: {name: own[0, i] for name, own in prior.data_vars.items()} for i in range(REPLICATIONS)
+    }
+    fits = dp.fit_many(
+        partial(build, study.declare),
+        truths,
+        reduce=partial(ranks_of_truth, study),
+        draws=KEPT * THIN,
+        tune=100,
+        chains=1,
+        cores=1,
+        random_seed=2,
+        progressbar=False,
+        compute_convergence_checks=False,
+        **(options or study.options),
+    )
+    assert len(fits) == REPLICATIONS, next(iter(fits.tracebacks.values()))
+    rng, found = np.random.default_rng(3), {}
+    for name in sorted(set().union(*fits.values())):
+        ranks = np.array([own.get(name, rng.integers(KEPT + 1)) for own in fits.values()])
+        counts = np.bincount(ranks * BINS // (KEPT + 1), minlength=BINS)
+        shift = (ranks.mean() - KEPT / 2) / stats.randint(0, KEPT + 1).std() * len(ranks) ** 0.5
+        found[name] = min(stats.chisquare(counts).pvalue, 2 * stats.norm.sf(abs(shift)))
+    print({name: float(f"{own:.2g}") for name, own in found.items()})
+    return found
+
+
+def is_uniform(found):
+    return min(found.values()) > FALSE_ALARM / (2 * len(found))
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_ranks_are_uniform(name):
+    assert is_uniform(p_values(STUDIES[name]))
+
+
+class EagerClusterStep(dp.DPMClusterStep):
+    """It counts the weight of a new cluster twice."""
+
+    def _update(self, binder, bound, tally, sweeps):
+        eager = [
+            own._replace(urn=own.urn._replace(alpha=2 * own.urn.alpha)) for own in bound.mixtures
+        ]
+        super()._update(binder, bound._replace(mixtures=eager), tally, sweeps)
+
+
+def test_a_sampler_that_opens_clusters_twice_too_readily_is_rejected():
+    assert not is_uniform(
+        p_values(STUDIES["DP state noise"], step=partial(EagerClusterStep, sweeps=1))
+    )

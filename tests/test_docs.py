@@ -1,0 +1,116 @@
+"""Every example in the manual runs, its links lead somewhere, and the API reference is current."""
+
+import inspect
+import re
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_dpssm as dp
+from tests.conftest import PLAIN
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SECTIONS = {
+    "Models": ("distributions.",),
+    "Systems, noises and data": ("specs.",),
+    "Results": ("analysis.",),
+    "Plots": ("plots.",),
+    "Online": ("online.",),
+    "Many fits": ("fleet.",),
+    "Steps": ("steps.",),
+}
+
+
+def blocks_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def with_examples():
+    for page in filter(blocks_of, PAGES):
+        # Its workers compile for themselves, which takes too long for the quick tests.
+        yield pytest.param(
+            page, id=page.name, marks=[pytest.mark.validate] * (page.stem == "fleets")
+        )
+
+
+@pytest.mark.parametrize("page", list(with_examples()))
+def test_examples_run(page, tmp_path, monkeypatch):
+    def brief(*_, sample=pm.sample, **options):
+        short = {"draws": 50, "tune": 10, "chains": 2, "cores": 1, "random_seed": 1}
+        quiet = {"progressbar": False, "compute_convergence_checks": False, "nuts_sampler": "pymc"}
+        return sample(**options | short | quiet | {"compile_kwargs": {"mode": PLAIN}})
+
+    monkeypatch.setattr(pm, "sample", brief)
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    if page.name != "README.md":
+        names |= {"az": az, "np": np, "pd": pd, "pm": pm, "dp": dp}
+    for block in blocks_of(page):
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings
+            ]
+
+
+def row_of(name, member):
+    called = vars(member).get("__new__", member) if inspect.isclass(member) else member
+    if isinstance(member, property) or (inspect.isclass(member) and issubclass(member, Warning)):
+        arguments = ""
+    else:
+        signature = inspect.signature(called)
+        shown = [own.replace(annotation=own.empty) for own in signature.parameters.values()]
+        shown = [own for own in shown if own.name not in ("self", "cls")]
+        arguments = str(signature.replace(parameters=shown, return_annotation=signature.empty))
+    summary = " ".join(inspect.getdoc(member).partition("\n\n")[0].split()).replace("|", r"\|")
+    return f"| **`{name}`**{f'`{arguments}`' if arguments else ''} | {summary} |".replace(
+        "`**`", "`** `"
+    )
+
+
+def api_reference():
+    lines = [
+        "# API reference",
+        "",
+        "Every public name of `pymc_dpssm`. `help(dp.StateSpace)` and the like give each argument,",
+        "the shapes and an example.",
+    ]
+    for title, layers in SECTIONS.items():
+        lines += ["", f"## {title}", "", "| Name | Is or does |", "| --- | --- |"]
+        for name in dp.__all__:
+            member = getattr(dp, name)
+            if not member.__module__.removeprefix("pymc_dpssm.").startswith(layers):
+                continue
+            lines.append(row_of(name, member))
+            for own, method in (
+                inspect.getmembers(member) if title in ("Models", "Online", "Many fits") else ()
+            ):
+                source = getattr(getattr(method, "fget", method), "__module__", None) or ""
+                if source.startswith("pymc_dpssm") and own[0] != "_" and inspect.getdoc(method):
+                    lines.append(row_of(f"{name}.{own}", method))
+    return "\n".join(lines) + "\n"
+
+
+def test_the_api_reference_is_current():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert text == api_reference(), "Run python -m tests.test_docs"
+    assert all(f"`{name}`" in text for name in dp.__all__)
+
+
+if __name__ == "__main__":
+    (ROOT / "docs/api.md").write_text(api_reference(), "utf-8")
