@@ -23,5 +23,5 @@ if __name__ == "__main__":
         figure, axes = plt.subplots(2, sharex=True, figsize=(9, 5), height_ratios=[2, 1])
         dp.plot_states(idata, "flow", ax=axes[0]).set_title("The Nile at Aswan, with a 90% band")
         dp.plot_jump_probability(idata, "shocks", ax=axes[1]).set_xlabel("year")
-    figure.savefig("nile.png", dpi=120, bbox_inches="tight")
+    figure.savefig("nile.png", dpi=100, bbox_inches="tight")
     print("Saved nile.png")

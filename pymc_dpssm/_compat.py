@@ -110,9 +110,12 @@ def compiling_with(function: Callable[..., Any] | None) -> Iterator[None]:
         pytensor.function = original
 
 
-def exact_arithmetic() -> AbstractContextManager[Any]:
-    """Under fastmath, fresh code can differ in the last bit from the same code out of the cache."""
-    return pytensor.config.change_flags(numba__fastmath=False)
+def worker_settings() -> AbstractContextManager[Any]:
+    """Under fastmath, fresh code can differ in the last bit from the same code out of the cache.
+
+    Recording where each graph node was made takes a seventh of a short fit.
+    """
+    return pytensor.config.change_flags(numba__fastmath=False, traceback__limit=0)
 
 
 def storage_of(shared: Variable) -> list[Any]:

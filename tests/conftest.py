@@ -14,6 +14,12 @@ matplotlib.use("Agg")
 PLAIN = Mode("py", "fast_compile")
 
 
+def quick_and_long(names, quick, effort):
+    """`name` and `effort`: the `quick` cases at effort 1, and all at more for `make validate`."""
+    long = [pytest.param(name, effort, marks=pytest.mark.validate) for name in names]
+    return pytest.mark.parametrize(("name", "effort"), [*((name, 1) for name in quick), *long])
+
+
 def logp_at(model, point, variables=None):
     logp = model.logp(variables, jacobian=False)
     options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": PLAIN}

@@ -42,7 +42,7 @@ def with_examples():
 @pytest.mark.parametrize("page", list(with_examples()))
 def test_examples_run(page, tmp_path, monkeypatch):
     def brief(*_, sample=pm.sample, **options):
-        short = {"draws": 50, "tune": 10, "chains": 2, "cores": 1, "random_seed": 1}
+        short = {"draws": 50, "tune": 10, "chains": 1, "cores": 1, "random_seed": 1}
         quiet = {"progressbar": False, "compute_convergence_checks": False, "nuts_sampler": "pymc"}
         return sample(**options | short | quiet | {"compile_kwargs": {"mode": PLAIN}})
 

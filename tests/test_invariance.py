@@ -11,6 +11,7 @@ from pymc_dpssm.distributions.binding import Binder
 from pymc_dpssm.kernels import cluster_moves, marginal
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_mixture
 from tests import tiny_mixtures as tm
+from tests.conftest import quick_and_long
 from tests.tiny_mixtures import TINY
 
 # Standard errors allowed. The suite makes about 3,000 such comparisons, so a correct sampler
@@ -70,8 +71,7 @@ def chain_score(tiny, draws, from_prior=False):
     return enumeration_score(tiny, y, visited[100:])
 
 
-@effort
-@pytest.mark.parametrize("name", TINY)
+@quick_and_long(TINY, ["finite obs", "DP state", "bivariate DP state", "panel DP state"], 4)
 def test_labels_follow_the_enumerated_posterior(name, effort):
     assert chain_score(TINY[name], 4000 * effort) < LIMIT
 
@@ -156,15 +156,17 @@ def one_move_score(tiny, move, count):
     return largest_score(np.mean(changes, axis=0), np.std(changes, axis=0) / count**0.5)
 
 
-@effort
 @pytest.mark.parametrize("move", [*MOVES, "labels from prior"])
-@pytest.mark.parametrize("name", ["sparse Pitman-Yor state", "bivariate DP obs", "panel DP state"])
+@quick_and_long(
+    ["sparse Pitman-Yor state", "bivariate DP obs", "panel DP state"],
+    ["sparse Pitman-Yor state"],
+    4,
+)
 def test_each_move_keeps_the_joint_law(name, move, effort):
     assert one_move_score(TINY[name], move, 1500 * effort) < LIMIT
 
 
-@effort
-@pytest.mark.parametrize("name", TINY)
+@quick_and_long(TINY, ["finite state", "sparse Pitman-Yor obs", "panel DP obs"], 4)
 def test_alternating_data_and_updates_keeps_the_prior(name, effort):
     count = 2500 * effort
     joint, prior, chain = Joint(TINY[name], count), [], []

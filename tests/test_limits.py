@@ -64,7 +64,7 @@ def test_results_and_traces_far_beyond_memory_are_refused(fitted):
 
 @pytest.mark.pymc
 def test_labels_can_stay_out_of_the_trace(fitted):
-    names = ["sigma", "shocks_n_clusters"]
+    names = ["sigma", "shocks_alpha", "shocks_n_clusters"]
     idata = sample(fitted[0], 100, tune=5, var_names=names, compile_kwargs={"mode": PLAIN})
     assert sorted(idata.posterior.data_vars) == sorted(names)
     with pytest.raises(ValueError, match="no variable 'shocks_labels'"):

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import pymc_dpssm as dp
 from tests import tiny_mixtures as tm
+from tests.conftest import quick_and_long
 from tests.oracle import Dense, diagonal_blocks
 from tests.test_invariance import DATA
 from tests.tiny_switching import TINY as SWITCHING
@@ -84,9 +85,12 @@ def tiny_gaps(tiny, count, period=None, **options):
     return gap(evidences[:, None] * found, exact.mean(axis=0), stats.sem(exact))
 
 
-@effort
 @pytest.mark.parametrize("proposal", ["likelihood", "prior"])
-@pytest.mark.parametrize("name", [name for name, own in tm.TINY.items() if not own.panel])
+@quick_and_long(
+    [name for name, own in tm.TINY.items() if not own.panel],
+    ["finite state", "DP obs", "sparse Pitman-Yor state"],
+    10,
+)
 def test_evidence_and_jumps_match_enumeration(name, proposal, effort):
     assert tiny_gaps(tm.TINY[name], 100 * effort, proposal=proposal) < 4
 

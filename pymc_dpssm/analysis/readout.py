@@ -70,7 +70,9 @@ class Readout:
         """What turns a black box's states to the first draw's basis."""
         if self._reference is None:
             return None
-        return np.linalg.lstsq(self._next_states(bound), self._reference, rcond=None)[0].T
+        # As a correction, so that directions which the states never take are left alone.
+        states = self._next_states(bound)
+        return np.eye(self._n) + np.linalg.lstsq(states, self._reference - states, rcond=None)[0].T
 
     def _visible(self, model: KalmanModel, path: Path, basis: Array | None) -> Path:
         n = self._n

@@ -12,7 +12,7 @@ import cloudpickle
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, exact_arithmetic
+from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, worker_settings
 from pymc_dpssm.fleet.digest import digest
 from pymc_dpssm.fleet.keys import seeds_of
 from pymc_dpssm.fleet.sharing import Compiler
@@ -107,7 +107,7 @@ def run_task(task: Task) -> Outcome:
     messages: list[str] = []
     try:
         # The last bit of a result must not depend on a machine's number of threads.
-        with _listening(messages), threadpool_limits(1), exact_arithmetic():
+        with _listening(messages), threadpool_limits(1), worker_settings():
             outcome = _fit(task)
     except BaseException as error:  # even `sys.exit` fails only this series
         outcome = Outcome.of_error(error)

@@ -13,6 +13,7 @@ from filelock import FileLock
 from numpy.typing import NDArray
 
 from pymc_dpssm.kernels.deferred import DEFERRED, SHORT_LOOPS
+from pymc_dpssm.kernels.interrupts import Uninterrupted
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -44,7 +45,7 @@ def _cache_on_disk(dispatcher: Any) -> None:
     """Beside the source, or else in the user's cache folder, or else not at all."""
     try:
         dispatcher.enable_caching()
-    except (RuntimeError, AttributeError):  # no folder can be written, or Numba is switched off
+    except RuntimeError:  # no folder can be written
         return
     store, save = dispatcher._cache, dispatcher._cache.save_overload
 
@@ -60,8 +61,10 @@ def _entry_point(function: Function, **options: Any) -> Function:
     # Numba names the cache file after the function and watches only the function's own file.
     # Without the digest, an edit to an inlined stage would leave stale machine code in use.
     function.__qualname__ += "_" + source_digest(function.__module__)
-    dispatcher = _compiled(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
-    _cache_on_disk(dispatcher)
+    dispatcher: Any = _compiled(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+    if not numba.config.DISABLE_JIT:
+        dispatcher.__class__ = Uninterrupted
+        _cache_on_disk(dispatcher)
     return dispatcher
 
 
