@@ -86,7 +86,8 @@ def driven(take, theta):
 
 
 def regression(take, theta):
-    system = dp.Regression(take.data(U), dp.Gaussian(take.own(theta)), 0, 1) + dp.Level(None, 0, 9)
+    regressors = take.data(U * np.array([1000, 1, 1, 0.01])[:, None, None])
+    system = dp.Regression(regressors, dp.Gaussian(take.own(theta) / 1000)) + dp.Level()
     dp.StateSpace("y", system, dp.Gaussian(1), observed=take.data(Y[..., 0]))
 
 
@@ -248,10 +249,39 @@ def test_every_form_of_data_gives_one_model():
         assert logp_at(model, {}) < before
 
 
-def test_times_that_no_member_has_are_filled_in():
-    panel = dp.Panel({1: pd.Series([1, 2, 3], [2000, 2001, 2002]), 2: pd.Series([4], [2006])})
-    assert panel.index.tolist() == list(range(2000, 2007))
-    assert panel.lengths.tolist() == [3, 1]
+@pytest.mark.parametrize(
+    "grid",
+    [
+        pd.RangeIndex(2000, 2060, 2),
+        pd.date_range("2020", periods=30),
+        pd.date_range("2020", periods=30, freq="MS"),
+        pd.bdate_range("2020", periods=30),
+        pd.period_range("2020", periods=30, freq="Q"),
+    ],
+)
+def test_times_that_no_member_has_are_filled_in(grid):
+    panel = dp.Panel({1: pd.Series(1.0, grid[:20].delete(1)), 2: pd.Series(1.0, grid[25:])})
+    assert panel.index.equals(grid)
+    assert panel.lengths.tolist() == [20, 5]
+
+
+def test_values_at_other_times_are_never_taken_in_their_place():
+    def panel(first, other=2000, length=5):
+        years = {"a": range(first, first + length), "b": range(other, other + 5)}
+        return dp.Panel({key: pd.Series(1.0, own) for key, own in years.items()})
+
+    system, unit = dp.LinearSystem(1, 1, None, control=1), dp.Gaussian(1)
+    with pm.Model() as model:
+        with pytest.raises(ValueError, match="member a at the time 2000"):
+            dp.StateSpace("y", system, unit, panel(2001), panel(2000))
+        for sds in (panel(2003, 2003), panel(2000, length=3)):
+            with pytest.raises(ValueError, match="`sigma` must be a Panel on the same grid"):
+                dp.StateSpace(
+                    "y", dp.Level(), dp.Gaussian(dp.per_member(sds)[:, None]), observed=panel(2000)
+                )
+        dp.StateSpace("y", system, unit, np.ones(2), dp.Panel(np.ones((2, 2))))
+        with pytest.raises(ValueError, match="one row per new time, up to 3"):
+            dp.forecast(fixed_trace(model), "y", 3, dp.Panel(np.ones((2, 5))))
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,12 @@ def _future_values(value: Any, needed: Exogenous, time: pd.Index, spans: Spans |
             value = read_inputs(value, int(spans.lengths.max()), needed.width).typical
             return value[spans.time - spans.first[spans.member]]
         value = Panel([value] * spans.shape[0], spans.dim)
+    has_times = value.index is not None and not value.index.equals(pd.RangeIndex(len(value.index)))
+    if not has_times and sorted(value.lengths) != sorted(spans.lengths):
+        raise ValueError(
+            "`inputs` has no times, so each member needs one row per new time, up to "
+            f"{spans.lengths.max()}, but they have up to {value.lengths.max()}."
+        )
     values = values_at(value, spans, time, "inputs")[:, order]
     return read_inputs(values, len(values), needed.width).typical
 

@@ -16,7 +16,7 @@ from pymc_dpssm.kernels.information import backward_filter
 from pymc_dpssm.kernels.leave_one_out import leave_one_out
 from pymc_dpssm.kernels.mixture_filter import filter_mixture
 from pymc_dpssm.specs.data import read_observed
-from pymc_dpssm.specs.panel import Panel, read_panel
+from pymc_dpssm.specs.panel import Panel, fitted_rows, read_panel
 from pymc_dpssm.specs.parameters import Array, whole_number
 from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.time_index import storable
@@ -99,10 +99,10 @@ def log_likelihood(
     return idata
 
 
-def _fitted_members(fit: Fit, members: pd.Index) -> Array:
+def _fitted_members(fit: Fit, panel: Panel) -> Array:
     """The fitted member that each is. A new one will do if nothing differs by member."""
     assert fit.spans
-    origin = fit.spans.members.get_indexer(members)
+    origin, members = fitted_rows(panel, fit.spans.members), panel.members
     laws = fit.first.chain.log_steps
     if (origin < 0).any() and (fit.layout.differs_by_member or len(laws) > laws.shape[1] + 1):
         raise ValueError(
@@ -129,9 +129,7 @@ def _record(fit: Fit, observed: Any) -> tuple[Array, pd.Index, Spans | None, Ret
         y = y[:, data.columns.get_indexer(columns)]
     require_chain(fit, "Fit both records as one series.")
     time = pd.RangeIndex(data.steps) if data.index is None else data.index.to_flat_index()
-    lengths, origin = (
-        (spans.lengths, _fitted_members(fit, spans.members)) if spans else (len(y), None)
-    )
+    lengths, origin = (spans.lengths, _fitted_members(fit, observed)) if spans else (len(y), None)
     return np.array(y, order="C"), time.rename("time"), spans, retiming(fit, 0, lengths, origin)
 
 

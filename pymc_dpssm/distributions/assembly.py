@@ -143,8 +143,9 @@ def build_pieces(
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
     n, k = rows[-1], max(width, 1)
     if time.spans and y is not None:
-        y = time.spans.padded(y)
-    starts = defaults.initial_state(parts, y, scales, time.spans.members if time.spans else None)
+        starts = defaults.initial_states(parts, y := time.spans.padded(y), time.spans)
+    else:
+        starts = defaults.initial_state(parts, y, scales)
     if scales is None:
         scales = np.ones(p) if y is None else defaults.shared_step_scales(y)
 

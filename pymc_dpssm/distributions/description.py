@@ -51,7 +51,7 @@ def timed_inputs(
         return read_inputs(values, len(values), width).tensor, inputs.columns
     given, (own, columns) = read_inputs(inputs, steps, width), axis_labels(inputs)
     check_aligned(own, index, "inputs")
-    check_members(given, spans)
+    check_members(given, spans, index)
     return by_time(given.tensor, spans, 1, True) if spans else given.tensor, columns
 
 
@@ -119,8 +119,6 @@ class Description:
         for part, component in zip(self.parts, self.components, strict=True):
             if isinstance(part, Regression):
                 check_aligned(part.index, index, "X")
-                if part.panel and spans:
-                    values_at(part.panel, spans, index, "X", in_order=False)
                 self.exogenous.append(Exogenous(component.name, part.size, part.columns))
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise
         self.mixtures = [noise for noise, _ in sources if isinstance(noise, Mixture)]
@@ -133,7 +131,7 @@ class Description:
         require_memory(f"{n} states over {times:,} times", FEWER_STATES, times, n, rows)
         parameters = list(parameters_in([system, self.obs_noise]))
         for parameter in parameters:
-            check_members(parameter, spans)
+            check_members(parameter, spans, index)
         self.has_default_start = not all(q.initial_cov or q.stationary for q in self.parts)
         marked = [own for own in parameters if own.argument != "X" and placeholders(own.tensor)]
         self.differs_by_member = bool(marked or (self.has_default_start and data))

@@ -148,7 +148,7 @@ class MarkovChain:
         if series.data is not None:
             check_regimes(series.data.values, count, "observed")
         for parameter in (matrix, first):
-            check_members(parameter, series.spans)
+            check_members(parameter, series.spans, series.index)
         laws, spans = [matrix.tensor, first.tensor], series.spans
         by_member = bool(placeholders(*laws))
         if spans and by_member:

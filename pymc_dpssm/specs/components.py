@@ -195,11 +195,11 @@ class Regression(LinearSystem):
         initial_cov: Like = None,
         name: str | None = None,
     ) -> None:
-        self.panel = X if isinstance(X, Panel) else None
-        given = Parameter(per_member(X) if self.panel else time_first(X), "X")
+        is_panel = isinstance(X, Panel)
+        given = Parameter(per_member(X) if is_panel else time_first(X), "X")
         if given.ndim not in (1, 2):
             raise given.shape_error("(T, k) or (T,)")
-        self.index, self.columns = (X.index, X.columns) if self.panel else axis_labels(X)
+        self.index, self.columns = (X.index, X.columns) if is_panel else axis_labels(X)
         design = given.tensor[:, None, None] if given.ndim == 1 else given.tensor[:, None, :]
         start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
         super().__init__(np.eye(given.typical[0].size), design, noise, name=name, **start)

@@ -1,15 +1,16 @@
 """Default priors, scaled to the data so that results do not depend on its units."""
 
+import copy
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, special
 
 from pymc_dpssm.specs.members import for_all_members, placeholders
 from pymc_dpssm.specs.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.parameters import Array, Tensor, as_cov, as_vector, typical_value
+from pymc_dpssm.specs.spans import Spans
 from pymc_dpssm.specs.systems import LinearSystem
 
 ALPHA_PRIOR = {"alpha": 2.0, "beta": 2.0}
@@ -71,7 +72,7 @@ def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Arra
 
 def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     """The states that the transition keeps as they are (n, j), and their outputs (p, j)."""
-    fixed = part.transition.parameter.fixed and part.design.parameter.fixed
+    fixed = all(own.parameter.known is not None for own in (part.transition, part.design))
     kept = np.zeros((part.size, 0))
     if fixed and not part.transition.varies:
         kept = linalg.null_space(part.transition.typical[0] - np.eye(part.size), rcond=1e-12)
@@ -81,26 +82,45 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     return kept, part.design.typical[0] @ kept
 
 
-def _given_mean(part: LinearSystem, members: pd.Index | None) -> Array:
-    if (given := part.initial_mean) is None:
-        return np.zeros(part.size)
-    if members is None or not placeholders(given.tensor):
-        return given.typical + np.zeros(part.size)
-    return typical_value(for_all_members(as_vector(given.tensor, part.size), members))
+def _as_members(part: LinearSystem, spans: Spans) -> list[LinearSystem]:
+    """Stand-ins whose typical values are each member's own, over its own times."""
+    each = [copy.copy(part) for _ in spans.members]
+    for key in ("transition", "design", "initial_mean"):
+        if (given := getattr(part, key)) is None:
+            continue
+        values = typical_value(for_all_members(given.tensor, spans.members))
+        for s, own in enumerate(each):
+            setattr(own, key, stand_in := copy.copy(given))
+            stand_in.typical = values[s % len(values)]
+            if getattr(given, "varies", False):
+                stand_in.typical = stand_in.typical[spans.first[s] :][: spans.lengths[s]]
+    return each
+
+
+def initial_states(
+    parts: tuple[LinearSystem, ...], y: Array, spans: Spans
+) -> list[tuple[Array, Array]]:
+    """As `initial_state`, for each member of a padded panel (S, T, p) as if it stood alone."""
+    given = [own for q in parts for own in (q.transition, q.design, q.initial_mean) if own]
+    if not any(getattr(own, "varies", False) or placeholders(own.tensor) for own in given):
+        return initial_state(parts, y)
+    members = zip(*(_as_members(part, spans) for part in parts), strict=True)
+    each = [initial_state(own, values) for own, values in zip(members, y, strict=True)]
+    return [(np.array(own)[:, 0], np.array(own)[:, 1]) for own in zip(*each, strict=True)]
 
 
 def initial_state(
-    parts: tuple[LinearSystem, ...],
-    y: Array | None,
-    scales: Array | None = None,
-    members: pd.Index | None = None,
+    parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
 ) -> list[tuple[Array, Array]]:
     """Per part, the mean (n,) and the variances (n,) to use if `initial_cov` was not given.
 
-    If y is a panel (S, T, p), each of its `members` gets its own, and they are (S, n).
+    They share any leading axis of y (..., T, p).
     """
     lead = () if y is None else y.shape[:-2]
-    means = [_given_mean(part, members) + np.zeros((*lead, part.size)) for part in parts]
+    means = [
+        np.zeros((*lead, part.size)) + (part.initial_mean.typical if part.initial_mean else 0)
+        for part in parts
+    ]
     spreads = np.ones(parts[0].design.rows) if scales is None else _UNSEEN_SPREAD * scales
     if y is not None:
         rest = np.ma.masked_invalid(y) - sum(

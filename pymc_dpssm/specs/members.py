@@ -10,16 +10,18 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_dpssm.specs.time_index import storable
+
 
 class OneMember(Op):
     """A placeholder for the row of its input that belongs to the member at hand.
 
     Systems and noises are described and checked as for one series. The row `example` stands in
-    where they need a value.
+    where they need a value. `panel` is what the input was padded from, if anything.
     """
 
-    def __init__(self, count: int, labels: pd.Index | None, example: int) -> None:
-        self.count, self.labels, self.example = count, labels, example
+    def __init__(self, count: int, labels: pd.Index | None, example: int, panel: Any) -> None:
+        self.count, self.labels, self.example, self.panel = count, labels, example, panel
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=inputs[0].type.shape[1:])])
@@ -37,7 +39,7 @@ class OneMember(Op):
         """The row of each member: by label where there are labels."""
         if members is None or self.labels is None or self.labels.equals(members):
             return slice(None)
-        return self.labels.get_indexer(members)
+        return storable(self.labels).get_indexer(storable(members))
 
 
 def placeholders(*tensors: Any) -> list[Any]:

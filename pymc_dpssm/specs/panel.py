@@ -137,21 +137,28 @@ def read_panel(
     return Observed(values, panel._is_vector, panel.index, panel.columns, panel._tensor, spans)
 
 
-def values_at(
-    panel: Panel, spans: Spans, index: pd.Index | None, argument: str, in_order: bool = True
-) -> Array:
-    """A panel's values (N, k) at the times of another: by label, or else perhaps `in_order`."""
-    own = panel._in_order(spans.members, argument)
-    has, needs = (
-        pd.RangeIndex(steps) if labels is None else labels
-        for labels, steps in ((own.index, own._values.shape[1]), (index, spans.shape[1]))
-    )
+def values_at(panel: Panel, spans: Spans, index: pd.Index | None, argument: str) -> Array:
+    """A panel's values (N, k) at the times of another: by label, or without any in their order."""
+    own, needs = panel._in_order(spans.members, argument), pd.RangeIndex(spans.shape[1])
+    has = pd.RangeIndex(own._values.shape[1])
+    # Rows that count from 0 are mere positions, unless the other's times count so too.
+    if (
+        index is not None
+        and own.index is not None
+        and (needs.equals(index) or not has.equals(own.index))
+    ):
+        has, needs = own.index, index
+    elif np.array_equal(own.lengths, spans.lengths):
+        needs = has
+        spans = Spans(spans.dim, spans.members, own._start, own.lengths, len(has))
+    elif len(has) != len(needs):
+        s = int(np.argmax(own.lengths != spans.lengths))
+        raise ValueError(
+            f"`{argument}` has {own.lengths[s]} rows for the member {spans.members[s]}, but needs "
+            f"{spans.lengths[s]}."
+        )
     places = has.get_indexer(needs)[spans.time]
     values = np.where(places[:, None] < 0, np.nan, own._values[spans.member, places])
-    is_dated = all(isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) for labels in (has, needs))
-    in_order &= not is_dated and np.array_equal(own.lengths, spans.lengths)
-    if in_order and np.isnan(values).any():
-        values = read_panel(own).values
     if (missing := np.flatnonzero(np.isnan(values).any(axis=1))).size:
         member, time = spans.members[spans.member[missing[0]]], needs[spans.time[missing[0]]]
         raise ValueError(f"`{argument}` needs a value for the member {member} at the time {time}.")
@@ -168,7 +175,8 @@ def per_member(values: Like) -> Tensor:
     ----------
     values : tensor_like, pandas, xarray or Panel
         (S, ...), with the members first. Labels are matched to the panel's; without any, the order
-        is that of the model's coordinate. A time axis is the panel's common one.
+        is that of the model's coordinate. A time axis is the panel's common one, and a `Panel`
+        must have that one.
 
     Returns
     -------
@@ -182,7 +190,7 @@ def per_member(values: Like) -> Tensor:
     ...     sigma = pm.LogNormal("sigma", typical, spread, dims="patient")
     ...     noise = dp.Gaussian(dp.per_member(sigma))
     """
-    labels = None
+    labels, panel = None, values if isinstance(values, Panel) else None
     if isinstance(values, Panel):
         labels = values.members if values._is_labelled else None
         data = read_panel(values)
@@ -200,10 +208,12 @@ def per_member(values: Like) -> Tensor:
         raise ValueError(f"`values` has the member {labels[labels.duplicated()][0]} twice.")
     # Defaults are scaled by one row. The largest is not degenerate, whatever the members' order.
     largest = int(np.argmax((given.typical.reshape(len(given.typical), -1) ** 2).sum(axis=1)))
-    return OneMember(given.shape[0], labels, largest)(pt.specify_shape(given.tensor, given.shape))
+    return OneMember(given.shape[0], labels, largest, panel)(
+        pt.specify_shape(given.tensor, given.shape)
+    )
 
 
-def check_members(parameter: Parameter, spans: Spans | None) -> None:
+def check_members(parameter: Parameter, spans: Spans | None, index: pd.Index | None) -> None:
     for op in (own.owner.op for own in placeholders(parameter.tensor)):
         if spans is None:
             raise ValueError(
@@ -215,8 +225,36 @@ def check_members(parameter: Parameter, spans: Spans | None) -> None:
                 f"`{parameter.argument}` has values for {op.count} members, but the panel has "
                 f"{len(spans.members)}. dp.per_member takes them along the first axis."
             )
-        if op.labels is not None and not spans.members.isin(op.labels).all():
+        if isinstance(rows := op.rows(spans.members), np.ndarray) and (rows < 0).any():
             raise ValueError(
                 f"`{parameter.argument}` has values for {_brief(op.labels)}, but none for "
-                f"{_brief(spans.members[~spans.members.isin(op.labels)])}."
+                f"{_brief(spans.members[rows < 0])}."
             )
+        if op.panel is not None:
+            _check_covers(op.panel, spans, index, parameter.argument)
+
+
+def _check_covers(panel: Panel, spans: Spans, index: pd.Index | None, argument: str) -> None:
+    """As a parameter a panel is read by position, and its padding must never be."""
+    own = read_panel(panel._in_order(spans.members, argument)).spans
+    assert own
+    is_alike = panel.index is None or index is None or panel.index.equals(index)
+    late, early = own.first > spans.first, own.first + own.lengths < spans.first + spans.lengths
+    if not is_alike or own.shape != spans.shape or (late | early).any():
+        raise ValueError(
+            f"`{argument}` must be a Panel on the same grid as `observed`, {spans}, with a value "
+            f"at each time of each member, but is {own}"
+            + (
+                f" and lacks some of {spans.members[late | early][0]}'s."
+                if (late | early).any()
+                else " at other times."
+            )
+        )
+
+
+def fitted_rows(panel: Panel, members: pd.Index) -> Array:
+    """Where its members stand among those, or -1. Without labels they are taken in order."""
+    if panel._is_labelled:
+        return storable(members).get_indexer(storable(panel.members))
+    count = len(panel.members)
+    return np.arange(count) if count == len(members) else np.full(count, -1)

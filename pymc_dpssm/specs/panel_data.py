@@ -1,7 +1,7 @@
 """The forms in which users hold many series, brought onto one time axis."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_dpssm.specs.data import axis_labels, time_first
 from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.parameters import Array, as_floats
-from pymc_dpssm.specs.time_index import as_index, check_even, continued, spacing
+from pymc_dpssm.specs.time_index import as_index, check_even, spacing
 
 _MOST_EMPTY = 1000  # times on the common axis, per time that any member has
 
@@ -24,6 +24,29 @@ class Table(NamedTuple):
     times: pd.Index | None
     columns: pd.Index | None
     given: Array | None = None  # (S, T): the times that a member was given with, NaN or not
+
+
+def _even_axes(times: pd.Index) -> Iterator[pd.Index]:
+    """From the first of some sorted times to the last, in each step that they seem to take."""
+    first, last = times[0], times[-1]
+    is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    if not is_dated and times.dtype.kind not in "iu":
+        return
+    gaps = np.diff(times.asi8 if is_dated else times)
+    if gaps.sum() / (gaps.min() if is_dated else np.gcd.reduce(gaps)) > _MOST_EMPTY * len(times):
+        return
+    if isinstance(times, pd.PeriodIndex):
+        yield pd.period_range(first, last, name=times.name)[:: np.gcd.reduce(gaps)]
+    elif is_dated:
+        # A stretch of eight tells days from business days.
+        stretches = [
+            times[i : i + n] for n in (2, 3, 8) for i in (0, gaps.argmin(), len(gaps) // 2)
+        ]
+        between = pd.date_range if isinstance(times, pd.DatetimeIndex) else pd.timedelta_range
+        for step in {spacing(own) for own in stretches if len(own) > 1} - {None}:
+            yield between(first, last, freq=step, name=times.name)
+    else:
+        yield pd.RangeIndex(first, last + 1, np.gcd.reduce(gaps), name=times.name)
 
 
 def _common_axis(indexes: list[pd.Index]) -> pd.Index:
@@ -43,18 +66,9 @@ def _common_axis(indexes: list[pd.Index]) -> pd.Index:
             )
         return longest
     union = union.sort_values()
-    if spacing(union) is None:  # then try to fill the times that no member has
-        longest, length = max(indexes, key=len), 2 * len(union)
-        for seed in (union[:3], union[:2]):
-            if spacing(seed) is None or spacing(seed) != spacing(longest):
-                continue
-            while (axis := continued(seed, length))[-1] < union[-1]:
-                length *= 2
-                if length > _MOST_EMPTY * len(union):
-                    break
-            if union.isin(axis).all():
-                return axis[axis <= union[-1]]
-    return union
+    if spacing(union) is not None:
+        return union
+    return min((own for own in _even_axes(union) if union.isin(own).all()), key=len, default=union)
 
 
 def _from_members(members: pd.Index | None, series: list[Any]) -> Table:
