@@ -1,3 +1,5 @@
+import signal
+
 import arviz as az
 import matplotlib
 import numpy as np
@@ -61,6 +63,14 @@ def as_idata(posterior):
         # InferenceData drops a group that has no variables.
         return az.InferenceData(posterior=posterior.assign(unused=0))
     return xr.DataTree.from_dict({"posterior": posterior})
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and Python then sets no handler."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

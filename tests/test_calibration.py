@@ -118,6 +118,7 @@ def ranks_of_truth(study, idata, y, random_seed):
         {
             name: (own.dims, np.concatenate([y[name].values[None, None], own.values], axis=1))
             for name, own in posterior.data_vars.items()
+            if name in y
         },
         {"chain": [0], "draw": np.arange(KEPT + 1)},
     )

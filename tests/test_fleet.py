@@ -101,7 +101,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(local, client, tm
     assert len(before - set(client.run(os.getpid).values())) == 1
 
 
-def test_an_interrupted_run_resumes(local, client, tmp_path):
+def test_an_interrupted_run_resumes(local, client, tmp_path, ctrl_c):
     gate, folder, last = tmp_path / "gate", tmp_path / "fits", list(SERIES)[-1]
 
     def build_model(y):

@@ -73,7 +73,7 @@ def test_labels_can_stay_out_of_the_trace(fitted):
 
 @pytest.mark.pymc
 @pytest.mark.parametrize("count", [4, pytest.param(60, marks=pytest.mark.validate)])
-def test_ctrl_c_returns_the_draws_so_far(count):
+def test_ctrl_c_returns_the_draws_so_far(count, ctrl_c):
     """Wherever it lands, in a kernel too."""
     with jump_model(shifted_series()) as model:
         options = {"compile_kwargs": {"mode": PLAIN}}
