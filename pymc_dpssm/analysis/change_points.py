@@ -27,7 +27,7 @@ from pymc_dpssm.analysis.break_table import (
 )
 from pymc_dpssm.analysis.states import smooth
 from pymc_dpssm.specs.data import read_observed
-from pymc_dpssm.specs.parameters import Array, scalar
+from pymc_dpssm.specs.parameters import Array, fraction
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 _FEWEST_POINTS = 8
@@ -98,7 +98,7 @@ def change_points(
     >>> dp.change_points(y, random_seed=1).positions
     array([30])
     """
-    limit = scalar(threshold, "threshold").require(lambda p: (p > 0) & (p < 1), "between 0 and 1")
+    limit = fraction(threshold, "threshold")
     data = read_observed(y, "y")
     if data.values.shape[1] != 1:
         raise ValueError(f"`y` has shape {data.values.shape}, but must be one series, (T,).")
@@ -134,10 +134,10 @@ def change_points(
         xr.DataArray(event.mean(axis=0), {"time": time}, name="probability") for event in events
     )
     shocks = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
-    table = tabulate(breaks, float(limit.typical))
+    table = tabulate(breaks, limit)
     sizes = float(model["spread"].get_value()), wandering(idata.posterior)
     table = measure_and_prune(table, observed_shocks(shocks, seen), *sizes)
     table.insert(1, "time", time[table["position"].to_numpy()])
-    outliers = np.flatnonzero(outlier > limit.typical)
+    outliers = np.flatnonzero(outlier > limit)
     positions = table["position"].to_numpy(copy=True)
     return ChangePoints(positions, table, outliers, either, level, slope, outlier, idata, model)

@@ -13,7 +13,7 @@ from pymc_dpssm.distributions.series import Series
 from pymc_dpssm.specs.birth_death import SceneSpec
 from pymc_dpssm.specs.motion import WALK, distinct_gaps
 from pymc_dpssm.specs.noises import NormalInverseWishart
-from pymc_dpssm.specs.parameters import Like, Tensor, checked_name, whole_number
+from pymc_dpssm.specs.parameters import Like, Tensor, checked_name, one_of, whole_number
 from pymc_dpssm.specs.point_clouds import PointData
 
 _CAPACITY = 20
@@ -97,8 +97,7 @@ class BirthDeathMixture:
         dims: str | Sequence[str] | None = None,
     ) -> Tensor:
         model, name = pm.modelcontext(None), checked_name(name)
-        if covariance not in ("time", "lineage"):
-            raise ValueError(f'`covariance` must be "time" or "lineage", got {covariance!r}.')
+        one_of(covariance, "covariance", ("time", "lineage"))
         points = PointData(time, observed, time_unit, getattr(base, "size", None))
         clouds = points.clouds
         spec = SceneSpec(clouds, alpha, base, bias, slope, dynamics, drift_cov, velocity_cov)

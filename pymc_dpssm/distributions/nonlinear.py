@@ -17,15 +17,14 @@ from pymc_dpssm.programs.scalars import is_symbolic
 from pymc_dpssm.programs.support import fault_of, refuse_faults
 from pymc_dpssm.specs.nonlinear import NonlinearGraphs
 from pymc_dpssm.specs.observation_moments import WITH_MOMENTS, law_name
-from pymc_dpssm.specs.parameters import Like, Tensor, whole_number
+from pymc_dpssm.specs.parameters import Like, Tensor, one_of, whole_number
 
 _FILTERS = ("quadrature", "ekf", "ukf", "point_mass")
 _NODE_RANGES = {"quadrature": (5, 100), "point_mass": (32, 10_000)}
 
 
 def _read_method(name: Any, nodes: Any) -> Method:
-    if name not in _FILTERS:
-        raise ValueError(f"`filter` must be one of {', '.join(map(repr, _FILTERS))}, got {name!r}.")
+    one_of(name, "filter", _FILTERS)
     if nodes is None:
         return Method(name, None)
     if name not in _NODE_RANGES:

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
-from pymc_dpssm.specs.parameters import whole_number
+from pymc_dpssm.specs.parameters import one_of, whole_number
 
 _OFFERED = ("model", "key", "y", "random_seed")
 _SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
@@ -91,8 +91,7 @@ def sampler_options(given: dict[str, Any]) -> dict[str, Any]:
             options[name] = whole_number(options[name], name, least)
     if not options.get("return_inferencedata", True):
         raise ValueError("`return_inferencedata` must be True; use `reduce` for another result.")
-    if (sampler := options["nuts_sampler"]) not in _SAMPLERS:
-        raise ValueError(f"`nuts_sampler` must be one of {_SAMPLERS}, got {sampler!r}.")
+    sampler = one_of(options["nuts_sampler"], "nuts_sampler", _SAMPLERS)
     if not 0 < options.get("target_accept", 0.8) < 1:
         raise ValueError(f"`target_accept` must be in (0, 1), got {options['target_accept']!r}.")
     if "step" in options and not callable(options["step"]):

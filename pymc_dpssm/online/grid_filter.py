@@ -21,7 +21,7 @@ from pymc_dpssm.online.streams import continue_dates, index_from_plain, last_dat
 from pymc_dpssm.programs.filter_code import CELL_COUNT
 from pymc_dpssm.programs.support import refuse_faults
 from pymc_dpssm.specs.accuracy import AccuracyWarning, unresolved_message
-from pymc_dpssm.specs.parameters import Array, scalar, tails, whole_number
+from pymc_dpssm.specs.parameters import Array, fraction, one_of, tails, whole_number
 
 _MOST_POINTS, _MOST_BYTES = 5_000_000, 2e9
 _LANES = 1024  # for predictions
@@ -44,10 +44,7 @@ def _most_knots(read: GridModel, points: int) -> int:
 
 
 def _read_thresholds(*given: Any) -> list[float]:
-    shares = [
-        float(scalar(own, name).require(lambda p: (p > 0) & (p < 1), "between 0 and 1").typical)
-        for own, name in zip(given, Thresholds._fields, strict=True)
-    ]
+    shares = list(map(fraction, given, Thresholds._fields))
     if shares[1] >= shares[0]:
         raise ValueError(f"`drop_edge` must be below `add_edge`, {shares[0]}, got {shares[1]}.")
     return shares
@@ -128,8 +125,7 @@ class GridFilter(GridPosterior):
         predict: bool = True,
         random_seed: Any = None,
     ) -> None:
-        if rule not in ("predictive", "identity"):
-            raise ValueError(f'`rule` must be "predictive" or "identity", got {rule!r}.')
+        one_of(rule, "rule", ("predictive", "identity"))
         if isinstance(refresh, bool | np.bool_):
             refresh = 2**62 * bool(refresh)
         if check_every is not None:

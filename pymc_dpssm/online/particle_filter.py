@@ -35,7 +35,7 @@ from pymc_dpssm.online.tracked_model import tracked_model
 from pymc_dpssm.specs.data import read_observed
 from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import NoiseLike
-from pymc_dpssm.specs.parameters import Array, Like, whole_number
+from pymc_dpssm.specs.parameters import Array, Like, one_of, whole_number
 from pymc_dpssm.specs.systems import System
 from pymc_dpssm.specs.transitions import read_initial, read_steps
 
@@ -110,8 +110,7 @@ class ParticleFilter(OnlineFilter):
         like: Any = None,
     ) -> None:
         particles, lag = whole_number(particles, "particles"), whole_number(lag, "lag", 0)
-        if proposal not in ("likelihood", "prior"):
-            raise ValueError(f'`proposal` must be "likelihood" or "prior", got {proposal!r}.')
+        one_of(proposal, "proposal", ("likelihood", "prior"))
         systems, noises, law = _read_regimes(system, obs_noise, P, initial)
         require_numbers(self._kind, systems, noises, law)
         typical = None if like is None else read_observed(like, "like").values

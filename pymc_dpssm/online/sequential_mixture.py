@@ -34,7 +34,7 @@ from pymc_dpssm.online.protocol import (
 from pymc_dpssm.specs import defaults
 from pymc_dpssm.specs.memory import require_memory
 from pymc_dpssm.specs.noises import DPMixture, NormalInverseWishart
-from pymc_dpssm.specs.parameters import Array, Like, positive, typical_value, whole_number
+from pymc_dpssm.specs.parameters import Array, Like, one_of, positive, typical_value, whole_number
 
 _METHODS = {"smc": SMC, "sqmc": SQMC, "optimal": OPTIMAL}
 _BLOCK = 2_000_000  # densities held at once
@@ -105,8 +105,7 @@ class SequentialMixture(OnlineFilter):
         like: Any = None,
     ) -> None:
         particles, concentration = whole_number(particles, "particles"), positive(alpha, "alpha")
-        if not isinstance(method, str) or method not in _METHODS:
-            raise ValueError(f"`method` must be one of {list(_METHODS)}, got {method!r}.")
+        one_of(method, "method", _METHODS)
         noise = DPMixture("mixture", alpha, base, discount=discount)
         require_numbers(self._kind, noise)
         base, typical = noise.base if base else None, None

@@ -80,11 +80,21 @@ def data_of(fit: Draws, members: Any = None) -> list[xr.DataArray]:
     return by_series(fit.labelled(fit.y, "time", "series").isel(chosen_members(fit, members)))
 
 
+def draw_curve(ax: Axes, x: Any, middle: Any, low: Any, high: Any, **style: Any) -> Any:
+    """A line in a band of its colour. Returns the band."""
+    (line,) = ax.plot(x, middle, **style)
+    return ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, lw=0)
+
+
 def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:
     """A line in a band that would hold `prob` if the law were normal."""
-    time, reach = time_axis(mean), stats.norm.ppf(tails(prob)[1]) * sd
-    (line,) = ax.plot(time, mean, label=label)
-    ax.fill_between(time, mean - reach, mean + reach, color=line.get_color(), alpha=0.25, lw=0)
+    reach = stats.norm.ppf(tails(prob)[1]) * sd
+    draw_curve(ax, time_axis(mean), mean, mean - reach, mean + reach, label=label)
+
+
+def draw_contours(ax: Axes, density: xr.DataArray) -> None:
+    contours = ax.tricontourf(density["x0"], density["x1"], density, cmap="Blues")
+    ax.figure.colorbar(contours, label="density")
 
 
 def draw_data(ax: Axes, data: xr.DataArray) -> None:

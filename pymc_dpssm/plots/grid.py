@@ -7,7 +7,16 @@ import xarray as xr
 
 from pymc_dpssm.kernels.axes import PARTS
 from pymc_dpssm.online.grid_filter import GridFilter
-from pymc_dpssm.plots.canvas import Axes, by_series, draw_data, one_or_all, stacked_axes, time_axis
+from pymc_dpssm.plots.canvas import (
+    Axes,
+    by_series,
+    draw_curve,
+    draw_data,
+    one_or_all,
+    stacked_axes,
+    time_axis,
+    title_of,
+)
 from pymc_dpssm.specs.parameters import as_floats
 
 
@@ -20,9 +29,8 @@ def _require(result: Any, found: Any, needed: str) -> None:
 
 def _draw_interval(ax: Axes, quantiles: xr.DataArray, label: str, log: bool = False) -> None:
     time, (low, middle, high) = time_axis(quantiles), quantiles.transpose("quantile", "time").values
-    (line,) = ax.plot(time, middle, label="median", lw=1.2)
-    mass = f"{np.ptp(quantiles['quantile'].values):.0%}"
-    ax.fill_between(time, low, high, color=line.get_color(), alpha=0.25, lw=0, label=mass)
+    band = draw_curve(ax, time, middle, low, high, label="median", lw=1.2)
+    band.set_label(f"{np.ptp(quantiles['quantile'].values):.0%}")
     # The first intervals show a wide prior, and would flatten all the rest.
     least, most = (own[len(time) // 10 :] for own in (low, high))
     least, most = np.nanmin(least), np.nanmax(most)
@@ -90,7 +98,7 @@ def plot_predictions(result: xr.Dataset, y: Any = None, *, ax: Axes = None) -> A
         raise ValueError(f"`y` has shape {values.shape}, but must be {pits.shape}.")
     axes = stacked_axes(ax, len(parts := by_series(result["predicted"])))
     for k, (panel, own) in enumerate(zip(axes, parts, strict=True)):
-        _draw_interval(panel, own, str(own["series"].item()) if len(parts) > 1 else "predicted")
+        _draw_interval(panel, own, title_of(own, "predicted") if len(parts) > 1 else "predicted")
         if values is not None:
             draw_data(panel, data := by_series(pits.copy(data=values))[k])
             low, high = panel.get_ylim()

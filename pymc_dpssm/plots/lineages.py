@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from pymc_dpssm.analysis.lineages import Lineages
-from pymc_dpssm.plots.canvas import Axes, drawable, one_or_all, stacked_axes
+from pymc_dpssm.plots.canvas import Axes, draw_curve, drawable, one_or_all, stacked_axes
 from pymc_dpssm.specs.parameters import tails
 from pymc_dpssm.specs.point_clouds import Clock
 
@@ -66,14 +66,8 @@ def plot_lineages(result: Lineages, coordinates: Any = None, *, ax: Axes = None)
                 _colours([number]),
             )
             style = {"color": colour, "alpha": 0.3 + 0.7 * span["probability"]}
-            panel.plot(
-                time,
-                path["mean"],
-                marker="o" * (len(path) == 1),
-                label=f"lineage {number}",
-                **style,
-            )
-            panel.fill_between(time, path["lower"], path["upper"], color=colour, alpha=0.25, lw=0)
+            marks = {"marker": "o" * (len(path) == 1), "label": f"lineage {number}"}
+            draw_curve(panel, time, path["mean"], path["lower"], path["upper"], **marks, **style)
             if span["first"] > spans["first"].min():
                 panel.plot(time[0], path["mean"].iloc[0], ">", **style)
             if span["last"] < spans["last"].max():

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_dpssm.analysis.fit import Fit
 from pymc_dpssm.analysis.label_free import coclustering
 from pymc_dpssm.analysis.noise import active_draws, jump_probability, noise_density, slots_of
-from pymc_dpssm.plots.canvas import Axes, stacked_axes, time_axis
+from pymc_dpssm.plots.canvas import Axes, draw_contours, draw_curve, stacked_axes, time_axis
 from pymc_dpssm.specs.parameters import tails
 
 _DENSITY_DRAWS = 500
@@ -102,13 +102,12 @@ def plot_noise_density(
     draws = noise_density(idata, noise, x, thin=thin, model=model, random_seed=random_seed)
     (ax,), mean = stacked_axes(ax), draws.mean(("chain", "draw"))
     if site.size == 2:
-        contours = ax.tricontourf(mean["x0"], mean["x1"], mean, cmap="Blues")
-        ax.figure.colorbar(contours, label="density")
+        draw_contours(ax, mean)
         ax.set(xlabel=f"{site.name}[0]", ylabel=f"{site.name}[1]")
         return ax
-    (line,) = ax.plot(mean["x"], mean, label="posterior mean")
-    low, high = draws.quantile(tails(prob), ("chain", "draw"))
-    ax.fill_between(mean["x"], low, high, color=line.get_color(), alpha=0.25, lw=0)
+    draw_curve(
+        ax, mean["x"], mean, *draws.quantile(tails(prob), ("chain", "draw")), label="posterior mean"
+    )
     ax.set(xlabel=site.name, ylabel="density", ylim=(0, None))
     return ax
 

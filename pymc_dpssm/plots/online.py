@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_dpssm.plots.canvas import Axes, draw_band, draw_data, one_or_all, stacked_axes, time_axis
+from pymc_dpssm.plots.canvas import (
+    Axes,
+    draw_band,
+    draw_contours,
+    draw_curve,
+    draw_data,
+    one_or_all,
+    stacked_axes,
+    time_axis,
+)
 from pymc_dpssm.specs.parameters import as_floats
 
 _MOST_STATES = 3
@@ -96,12 +105,9 @@ def plot_density(density: xr.DataArray, *, label: str | None = None, ax: Axes = 
         raise ValueError("`density` has three or more dimensions, but only two can be drawn.")
     (ax,) = stacked_axes(ax)
     if "x1" in density.coords:
-        contours = ax.tricontourf(density["x0"], density["x1"], density, cmap="Blues")
-        ax.figure.colorbar(contours, label="density")
+        draw_contours(ax, density)
         return ax
-    (line,) = ax.plot(density["x"], density, label=label)
-    band = density["lower"], density["upper"]
-    ax.fill_between(density["x"], *band, color=line.get_color(), alpha=0.25, lw=0)
+    draw_curve(ax, density["x"], density, density["lower"], density["upper"], label=label)
     ax.set_ylabel("density")
     ax.autoscale(axis="y")
     ax.set_ylim(0, None)

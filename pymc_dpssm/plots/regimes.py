@@ -13,6 +13,7 @@ from pymc_dpssm.plots.canvas import (
     Axes,
     chosen_members,
     data_of,
+    draw_curve,
     one_or_all,
     stacked_axes,
     time_axis,
@@ -105,8 +106,7 @@ def _draw_bands(ax: Axes, bands: xr.DataArray, fit: Fit, members: Any, label: st
         for k in own["regime"].values:
             lower, median, upper = own.sel(regime=k)
             along, colour = median[median.dims[0]], f"C{i * fit.layout.structure.regimes + k}"
-            ax.plot(along, median, color=colour, label=f"{member}regime {k}")
-            ax.fill_between(along, lower, upper, color=colour, alpha=0.3, lw=0)
+            draw_curve(ax, along, median, lower, upper, color=colour, label=f"{member}regime {k}")
     ax.set_ylabel(label)
 
 

@@ -1,7 +1,7 @@
 """Parameters, which are numbers, arrays or PyTensor expressions, and their checks."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -192,10 +192,23 @@ def positive(value: Like, argument: str) -> Parameter:
     return scalar(value, argument).require(lambda number: number > 0, "positive")
 
 
+def fraction(value: Like, argument: str) -> float:
+    given = scalar(value, argument).require(lambda p: (p > 0) & (p < 1), "between 0 and 1")
+    return float(given.typical)
+
+
+def one_of(value: Any, argument: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"`{argument}` must be one of {', '.join(map(repr, options))}, got {value!r}."
+        )
+    return value
+
+
 def tails(prob: float) -> list[float]:
     """The quantiles that bound a central interval."""
-    inside = scalar(prob, "prob").require(lambda p: (p > 0) & (p < 1), "between 0 and 1").typical
-    return [float(1 - inside) / 2, float(1 + inside) / 2]
+    inside = fraction(prob, "prob")
+    return [(1 - inside) / 2, (1 + inside) / 2]
 
 
 def whole_number(value: Any, argument: str, least: int = 1) -> int:

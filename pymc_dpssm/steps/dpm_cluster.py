@@ -16,7 +16,7 @@ from pymc_dpssm.distributions.layout import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.mixtures import ClusterRV, limit_message
 from pymc_dpssm.kernels.cluster_moves import MOVES, update_density, update_mixture
 from pymc_dpssm.kernels.filtering import log_likelihood
-from pymc_dpssm.specs.parameters import Tensor, whole_number
+from pymc_dpssm.specs.parameters import Tensor, one_of, whole_number
 from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.start import Starter
 from pymc_dpssm.steps.writing import write_mixtures
@@ -95,8 +95,7 @@ class DPMClusterStep(KernelStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        if proposal not in ("gibbs", "prior"):
-            raise ValueError(f'`proposal` must be "gibbs" or "prior", got {proposal!r}.')
+        one_of(proposal, "proposal", ("gibbs", "prior"))
         super().__init__()
         self.proposal = proposal
         self.sweeps = None if sweeps is None else whole_number(sweeps, "sweeps")
