@@ -105,7 +105,8 @@ def test_an_interrupted_run_resumes(local, client, tmp_path, ctrl_c):
     gate, folder, last = tmp_path / "gate", tmp_path / "fits", list(SERIES)[-1]
 
     def build_model(y):
-        while len(y) == len(SERIES[last]) and not gate.exists():
+        deadline = time.monotonic() + 150  # so that a lost interrupt fails and does not hang
+        while len(y) == len(SERIES[last]) and not gate.exists() and time.monotonic() < deadline:
             time.sleep(0.02)
         return normal_model(y)
 

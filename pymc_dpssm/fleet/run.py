@@ -1,8 +1,10 @@
 """One run: hands out the series, and keeps each outcome as it arrives."""
 
+import signal
+import threading
 from collections import deque
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -18,6 +20,26 @@ from pymc_dpssm.fleet.task import Outcome, Task
 _PATIENCE = 10  # seconds to wait, after Ctrl-C, for a finished fit whose worker may be gone
 
 
+@contextmanager
+def _noting_interrupts(noted: list[int]) -> Iterator[None]:
+    """Python drops a KeyboardInterrupt that lands in a finalizer, such as a Dask future's."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def note(number: int, frame: Any) -> None:
+        noted.append(number)
+        if len(noted) > 1:  # the run is stuck somewhere
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 class Run:
     def __init__(
         self,
@@ -29,6 +51,7 @@ class Run:
     ) -> None:
         self._job, self._series, self._pool, self._folder = job, series, pool, folder
         self._report = report
+        self._interrupts: list[int] = []
         self._running: dict[Any, Hashable] = {}
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._stored: dict[Hashable, Stored] = {}
@@ -40,8 +63,9 @@ class Run:
 
     def finish(self) -> Fits:
         try:
-            self._work_off(deque(self._series), self._pool.window)
-            self._work_off(self._suspects, 1)
+            with _noting_interrupts(self._interrupts):
+                self._work_off(deque(self._series), self._pool.window)
+                self._work_off(self._suspects, 1)
         except KeyboardInterrupt:
             for future in [own for own in self._running if own.done()]:
                 self._collect(future, is_alone=False, timeout=_PATIENCE)
@@ -51,6 +75,8 @@ class Run:
 
     def _work_off(self, waiting: deque[Hashable], window: int) -> None:
         while waiting or self._running:
+            if self._interrupts:
+                raise KeyboardInterrupt
             # Keeping a finished fit comes before handing out more.
             if waiting and len(self._running) < window and self._done.empty():
                 self._submit(waiting.popleft())
