@@ -6,14 +6,12 @@ again.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
 
 from pymc_dpssm.kernels.runtime.compile_pipeline import DEFERRED, SHORT_LOOPS
+from pymc_dpssm.kernels.runtime.disk_cache import CachedOnDisk
 from pymc_dpssm.kernels.runtime.interrupts import Uninterrupted
 from pymc_dpssm.kernels.runtime.linking import CalledBySymbol
 from pymc_dpssm.kernels.runtime.sources import source_digest
@@ -25,7 +23,7 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _INTERNAL = _OPTIONS | DEFERRED | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-class _Kernel(Uninterrupted, CalledBySymbol):
+class _Kernel(Uninterrupted, CalledBySymbol, CachedOnDisk):
     """The dispatcher of an entry point."""
 
 
@@ -38,22 +36,6 @@ def _compiled(function: Function, **options: Any) -> Function:
     return cast(Function, dispatcher)
 
 
-def _cache_on_disk(dispatcher: Any) -> None:
-    """Cache a kernel beside its source, or else in the user's cache folder, or else not at all."""
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:  # no folder can be written
-        return
-    store, save = dispatcher._cache, dispatcher._cache.save_overload
-
-    def save_in_turn(*arguments: Any) -> None:
-        # Numba numbers its files, so two processes could each give one number to other code.
-        with suppress(OSError), FileLock(Path(store.cache_path, "kernels.lock")):
-            save(*arguments)
-
-    store.save_overload = save_in_turn
-
-
 def _entry_point(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls, with a cache on disk and a guard against Ctrl-C."""
     # Numba names the cache file after the function and watches only the function's own file.
@@ -62,7 +44,7 @@ def _entry_point(function: Function, **options: Any) -> Function:
     dispatcher: Any = _compiled(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
     if not numba.config.DISABLE_JIT:
         dispatcher.__class__ = _Kernel
-        _cache_on_disk(dispatcher)
+        dispatcher.cache_on_disk()
     return dispatcher
 
 
