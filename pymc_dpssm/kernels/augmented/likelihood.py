@@ -53,6 +53,14 @@ def moving_tag(model: KalmanModel) -> tuple[int, ...]:
     return size_tag(n, model.selection.shape[2], model.design.shape[1])
 
 
+def coefficient_tag(model: KalmanModel) -> tuple[int, ...] | None:
+    """Return the `moving_tag` of a model with coefficients, and None for any other.
+
+    Numba drops a branch on None, so a kernel that takes this compiles only the case it is given.
+    """
+    return moving_tag(model) if has_coefficients(model) else None
+
+
 @kernel
 def augmented_filter(
     split: SplitModel,
@@ -113,9 +121,15 @@ def augmented_loglik_and_grad(
     return posterior.loglik, gradient
 
 
-def log_likelihood(model: KalmanModel, y: Array) -> float:
-    """Return the log-likelihood of y (T, p), or -inf if the model gives it no density."""
-    if not has_coefficients(model):
+@kernel
+def tagged_log_likelihood(model: KalmanModel, y: Array, tag: tuple[int, ...] | None) -> float:
+    """Return `log_likelihood`, given the model's `coefficient_tag`."""
+    if tag is None:
         return kalman_filter(model, y, False, False, False)[0]
     split = split_states(model, y, FIXED, True)
-    return augmented_filter(split, moving_tag(model), True, False, False, False).posterior.loglik
+    return augmented_filter(split, tag, True, False, False, False).posterior.loglik
+
+
+def log_likelihood(model: KalmanModel, y: Array) -> float:
+    """Return the log-likelihood of y (T, p), or -inf if the model gives it no density."""
+    return tagged_log_likelihood(model, y, coefficient_tag(model))

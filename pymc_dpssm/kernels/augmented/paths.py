@@ -25,6 +25,7 @@ from pymc_dpssm.kernels.kalman.model import (
     is_series_start,
     member_at,
     member_stop,
+    with_tag,
 )
 from pymc_dpssm.kernels.kalman.regressors import Regressors
 from pymc_dpssm.kernels.kalman.simulation_smoother import (
@@ -35,7 +36,7 @@ from pymc_dpssm.kernels.kalman.simulation_smoother import (
 from pymc_dpssm.kernels.kalman.smoothing import StatePath, smoothed_covs
 from pymc_dpssm.kernels.numerics.linalg import add_scaled, fill, long_dot
 from pymc_dpssm.kernels.runtime.blas import multiply_by_upper
-from pymc_dpssm.kernels.runtime.jit import kernel
+from pymc_dpssm.kernels.runtime.jit import inner_kernel, kernel
 
 UNIDENTIFIED = (
     'The data do not determine every state that has `initial_cov="diffuse"`. That takes at least '
@@ -54,17 +55,37 @@ class Conditional(NamedTuple):
     coefficients: Array  # (S, k)
 
 
-def condition_on_coefficients(model: KalmanModel, y: Array, rng: Generator | None) -> Conditional:
-    """Fix a model's coefficients at a draw given y (T, p), or without `rng` at their mean."""
-    split, tag = split_states(model, y, FIXED, True), moving_tag(model)
+@kernel
+def conditional_model(
+    model: KalmanModel, y: Array, tag: tuple[int, ...], rng: Generator | None
+) -> Conditional:
+    """Return `condition_on_coefficients`, given the model's `moving_tag`."""
+    split = split_states(model, y, FIXED, True)
     posterior = augmented_filter(split, tag, False, True, False, False).posterior
     if posterior.loglik == -np.inf:
-        is_diffuse = (model.roles & DIFFUSE).any()
-        raise ValueError(UNIDENTIFIED if is_diffuse else "The data are impossible under the model.")
+        for role in model.roles:
+            if role & DIFFUSE:
+                raise ValueError(UNIDENTIFIED)
+        raise ValueError("The data are impossible under the model.")
     coefficients = posterior.mean if rng is None else draw_coefficients(posterior, rng)
     rest, offsets = given_coefficients(split, coefficients)
-    moving = split.moving._replace(size_tag=tag, state_offset=offsets)
-    return Conditional(moving, rest, split, posterior, coefficients)
+    return Conditional(with_tag(split.moving, tag, offsets), rest, split, posterior, coefficients)
+
+
+def condition_on_coefficients(model: KalmanModel, y: Array, rng: Generator | None) -> Conditional:
+    """Fix a model's coefficients at a draw given y (T, p), or without `rng` at their mean."""
+    return conditional_model(model, y, moving_tag(model), rng)
+
+
+@inner_kernel
+def draw_moving_path(
+    model: KalmanModel, y: Array, tag: tuple[int, ...] | None, rng: Generator
+) -> StatePath:
+    """Draw the moving states and both noises given y (T, p) and the model's `coefficient_tag`."""
+    if tag is None:
+        return draw_start_and_path(model, y, rng)[1]
+    given = conditional_model(model, y, tag, rng)
+    return draw_start_and_path(given.model, given.y, rng)[1]
 
 
 @kernel

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.kernels.augmented.paths import draw_path
+from pymc_dpssm.kernels.augmented.likelihood import coefficient_tag
+from pymc_dpssm.kernels.augmented.paths import draw_moving_path
 from pymc_dpssm.kernels.dirichlet.niw import add_point, remove_point, reset_posterior
 from pymc_dpssm.kernels.dirichlet.niw_table import (
     NIWTable,
@@ -26,7 +27,13 @@ from pymc_dpssm.kernels.dirichlet.niw_table import (
 )
 from pymc_dpssm.kernels.dirichlet.urn import count_labels, first_empty, seating_weights
 from pymc_dpssm.kernels.kalman.model import KalmanModel
-from pymc_dpssm.kernels.mixture.gibbs import LABELS, SPLIT_MERGE, SPLIT_MERGE_ATTEMPTS, new_tally
+from pymc_dpssm.kernels.mixture.gibbs import (
+    LABELS,
+    SPLIT_MERGE,
+    SPLIT_MERGE_ATTEMPTS,
+    count_move,
+    new_tally,
+)
 from pymc_dpssm.kernels.mixture.model import MixtureState
 from pymc_dpssm.kernels.mixture.split_merge import update_given_noise
 from pymc_dpssm.kernels.numerics.categorical import sample_categorical
@@ -97,16 +104,28 @@ def sweep_point_labels(mixture: MixtureState, points: Array, rng: Generator) -> 
     return n_changed
 
 
-def update_density(
-    model: KalmanModel, y: Array, mixture: MixtureState, rng: np.random.Generator
-) -> Array:
+@kernel
+def density_moves(
+    model: KalmanModel | None,
+    y: Array,
+    mixture: MixtureState,
+    tag: tuple[int, ...] | None,
+    rng: Generator,
+    tally: Array,
+) -> None:
+    """Do as `update_density` does. The model, with its `coefficient_tag`, is for gaps alone."""
+    points = y if model is None else draw_moving_path(model, y, tag, rng).obs_noise
+    count_move(tally, LABELS, len(y), len(y), sweep_point_labels(mixture, points, rng))
+    accepted = update_given_noise(mixture, points, SPLIT_MERGE_ATTEMPTS, rng)
+    count_move(tally, SPLIT_MERGE, SPLIT_MERGE_ATTEMPTS, accepted, 0)
+
+
+def update_density(model: KalmanModel, y: Array, mixture: MixtureState, rng: Generator) -> Array:
     """Update the labels and clusters of a mixture density in place, and return the moves' tally.
 
     It is `update_mixtures` for the case in which y (T, d) is the noise itself, so that the clusters
     integrate out. Missing coordinates are drawn first.
     """
-    points, tally = draw_path(model, y, rng).obs_noise if np.isnan(y).any() else y, new_tally()
-    tally[LABELS] = len(y), len(y), sweep_point_labels(mixture, points, rng)
-    accepted = update_given_noise(mixture, points, SPLIT_MERGE_ATTEMPTS, rng)
-    tally[SPLIT_MERGE] = SPLIT_MERGE_ATTEMPTS, accepted, 0
+    for_gaps, tally = model if np.isnan(y).any() else None, new_tally()
+    density_moves(for_gaps, y, mixture, coefficient_tag(model), rng, tally)
     return tally

@@ -67,7 +67,8 @@ def new_tally() -> Array:
 
 
 @kernel
-def _count(tally: Array, move: int, proposed: int, accepted: int, changed: int) -> None:
+def count_move(tally: Array, move: int, proposed: int, accepted: int, changed: int) -> None:
+    """Add to a move's row of a tally."""
     tally[move, PROPOSED] += proposed
     tally[move, ACCEPTED] += accepted
     tally[move, CHANGED] += changed
@@ -97,12 +98,12 @@ def label_moves(
     if chosen[LABELS]:
         future = backward_filter(model, y, False, None).future
         counts = sweep_labels(model, y, mixture, future, from_prior, rng, None)
-        _count(tally, LABELS, len(y), counts.accepted, counts.changed)
+        count_move(tally, LABELS, len(y), counts.accepted, counts.changed)
     if chosen[SHIFT]:
         future = backward_filter(model, y, False, None).future
         lag = _SHIFT_LAGS[int(len(_SHIFT_LAGS) * rng.random())]
-        accepted, proposed = shift_labels(model, y, mixture.labels, future, lag, rng)
-        _count(tally, SHIFT, proposed, accepted, 0)
+        accepted, proposed = shift_labels(model, y, mixture, future, lag, rng)
+        count_move(tally, SHIFT, proposed, accepted, 0)
 
 
 @inner_kernel
@@ -112,7 +113,7 @@ def marginal_moves(
     """Make those of the moves `covs` and `means` that are `chosen` (moves,)."""
     if chosen[COVS]:
         accepted, proposed = rescale_covs(model, y, mixture, rng)
-        _count(tally, COVS, proposed, accepted, 0)
+        count_move(tally, COVS, proposed, accepted, 0)
     n_clusters = sort_clusters(mixture) if chosen[MEANS] else 0
     if n_clusters:
         loglik, results = kalman_filter(model, y, True, False, False)
@@ -123,7 +124,7 @@ def marginal_moves(
             redraw_means(mixture, of_means, np.empty((0, 0)), nothing, model.member, rng)
 
 
-@kernel
+@inner_kernel
 def gibbs_rounds(
     model: KalmanModel,
     y: Array,
@@ -155,7 +156,7 @@ def gibbs_rounds(
                     points = noise[:, mixture.start : mixture.start + len(mixture.base.mu)].copy()
                     attempts = SPLIT_MERGE_ATTEMPTS * chosen[i, SPLIT_MERGE]
                     accepted = update_given_noise(mixture, points, attempts, rng)
-                    _count(tally, SPLIT_MERGE, attempts, accepted, 0)
+                    count_move(tally, SPLIT_MERGE, attempts, accepted, 0)
         for i, mixture in enumerate(mixtures):
             if not len(mixture.urn.weights):
                 marginal_moves(model, y, mixture, chosen[i], rng, tally)
@@ -183,7 +184,7 @@ def collapsed_moves(
             future = backward_filter(model, y, False, split.regressors).future
             cavity = new_cavity(split.regressors, posterior, n, len(mixture.base.mu))
             counts = sweep_labels(model, y, mixture, future, from_prior, rng, cavity)
-            _count(tally, LABELS, len(y), counts.accepted, counts.changed)
+            count_move(tally, LABELS, len(y), counts.accepted, counts.changed)
             # Solving afresh keeps the sweep's rounding errors from adding up.
             results, innovations, posterior = augmented_filter(
                 split, tag, False, True, False, False
@@ -198,7 +199,7 @@ def collapsed_moves(
     return posterior
 
 
-@kernel
+@inner_kernel
 def collapsed_gibbs_rounds(
     split: SplitModel,
     tag: tuple[int, ...],

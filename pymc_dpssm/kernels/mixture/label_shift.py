@@ -1,10 +1,10 @@
 """Moves of a jump or an outlier to a nearby time, with the states integrated out.
 
 One label at a time, a large jump could only move by way of no jump or two jumps. Swapping two
-labels does it in one step, and leaves the exchangeable prior as it is. So with likelihoods L before
-the swap and L' after it, Barker's (1965) rule accepts with probability L' / (L + L'). Each
-likelihood needs filtering only between the two times: the forward filter holds the data before
-them, and a backward message those after.
+labels does it in one step, and leaves the urn's prior as it is. So with likelihoods L before the
+swap and L' after it, each times the two labels' `quiet_odds`, Barker's (1965) rule accepts with
+probability L' / (L + L'). Each likelihood needs filtering only between the two times: the forward
+filter holds the data before them, and a backward message those after.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc_dpssm.kernels.kalman.backward_information import condition
 from pymc_dpssm.kernels.kalman.filtering import Filter, new_filter, propagate_to, update_at
 from pymc_dpssm.kernels.kalman.model import NO_SOURCE, KalmanModel, load_state_noise, sizes
 from pymc_dpssm.kernels.kalman.predict_update import add_state_noise, copy_gaussian_state
+from pymc_dpssm.kernels.mixture.model import MixtureState, log_quiet_odds
 from pymc_dpssm.kernels.runtime.jit import inline_jit, kernel, noinline_jit
 
 
@@ -53,21 +54,23 @@ def window_log_likelihood(
 def _shift(
     model: KalmanModel,
     y: Array,
-    labels: Array,
+    mixture: MixtureState,
     future: Array,
     lag: int,
     rng: Generator,
     kalman: Filter,
     scratch: Filter,
 ) -> tuple[int, int]:
-    accepted = proposed = 0
+    labels, accepted, proposed = mixture.labels, 0, 0
     for t in range(len(y) - lag):
         # Swaps so far have changed no label after `other`, so its message still holds.
         other = t + lag
         if labels[t] != labels[other]:
             loglik_current = window_log_likelihood(model, y, t, other, future, kalman, scratch)
+            loglik_current += log_quiet_odds(mixture, t) + log_quiet_odds(mixture, other)
             labels[t], labels[other] = labels[other], labels[t]
             loglik_swapped = window_log_likelihood(model, y, t, other, future, kalman, scratch)
+            loglik_swapped += log_quiet_odds(mixture, t) + log_quiet_odds(mixture, other)
             proposed += 1
             # Barker's rule: Metropolis would carry every jump to the end of a gap in the data.
             if rng.random() * (1.0 + np.exp(loglik_current - loglik_swapped)) < 1.0:
@@ -80,11 +83,11 @@ def _shift(
 
 @kernel
 def shift_labels(
-    model: KalmanModel, y: Array, labels: Array, future: Array, lag: int, rng: Generator
+    model: KalmanModel, y: Array, mixture: MixtureState, future: Array, lag: int, rng: Generator
 ) -> tuple[int, int]:
-    """Offer each of `labels` (T,), a row of the model's, a swap with the one `lag` times later.
+    """Offer each of a mixture's labels a swap with the one `lag` times later.
 
     `future` (T + 1, n, n + 2) holds the backward messages of y (T, p). Returns the numbers of swaps
     accepted and proposed.
     """
-    return _shift(model, y, labels, future, lag, rng, new_filter(model), new_filter(model))
+    return _shift(model, y, mixture, future, lag, rng, new_filter(model), new_filter(model))

@@ -310,6 +310,8 @@ def _sweep(
         p_new, _ = seating_weights(urn, counts, n_slots, work.weights)
         for k in range(n_auxiliary):
             work.weights[n_slots + 1 + k] = p_new / n_auxiliary
+        if len(mixture.quiet_odds):
+            work.weights[mixture.quiet + 1] *= mixture.quiet_odds[t]
 
         if from_prior:
             option = _prior_choice(work, n_slots + 1 + n_auxiliary, n_slots, current, d, rng)

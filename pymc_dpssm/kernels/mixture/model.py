@@ -20,7 +20,7 @@ import numpy as np
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.dirichlet.niw import NIWPrior
 from pymc_dpssm.kernels.dirichlet.urn import Urn, number_by_size
-from pymc_dpssm.kernels.kalman.model import KalmanModel, at, sizes
+from pymc_dpssm.kernels.kalman.model import OFF, KalmanModel, at, sizes
 from pymc_dpssm.kernels.numerics.linalg import add_scaled, dot
 from pymc_dpssm.kernels.runtime.jit import inline_jit, kernel, noinline_jit
 
@@ -29,6 +29,9 @@ class MixtureState(NamedTuple):
     """The labels, clusters and prior of one mixture source of size d.
 
     The arrays are views of the model's `NoiseBank`, so a move that changes them changes the model.
+
+    Where times are unevenly spaced, a jump is likelier after a long gap. `quiet_odds` then
+    multiplies, at each time, the prior odds of the label `quiet`, which stands for no jump.
     """
 
     in_state: bool  # part of the state noise, or else of the observation noise
@@ -39,6 +42,15 @@ class MixtureState(NamedTuple):
     covs: Array  # (K, m, m)
     urn: Urn
     base: NIWPrior  # only its size counts in a finite mixture
+    quiet: int = OFF
+    quiet_odds: Array = np.zeros(0)  # (T,), or empty if the prior is the same at all times
+
+
+@inline_jit
+def log_quiet_odds(mixture: MixtureState, t: int) -> float:
+    """Return the log of the factor that time t adds to the prior of its present label."""
+    is_quiet = len(mixture.quiet_odds) > 0 and mixture.labels[t] == mixture.quiet
+    return np.log(mixture.quiet_odds[t]) if is_quiet else 0.0
 
 
 @inline_jit

@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.augmented.cost import equal_time_chance, move_cost
-from pymc_dpssm.kernels.augmented.likelihood import has_coefficients, moving_tag
+from pymc_dpssm.kernels.augmented.likelihood import coefficient_tag
 from pymc_dpssm.kernels.augmented.splitting import split_states
 from pymc_dpssm.kernels.kalman.model import FIXED, UNDRIVEN, KalmanModel
 from pymc_dpssm.kernels.mixture.gibbs import (
@@ -29,8 +29,14 @@ from pymc_dpssm.kernels.mixture.gibbs import (
     gibbs_rounds,
     new_tally,
 )
-from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
-from pymc_dpssm.kernels.mixture.undriven_states import given_undriven_noise
+from pymc_dpssm.kernels.mixture.model import MixtureState
+from pymc_dpssm.kernels.mixture.undriven_states import (
+    DrivenModel,
+    condition_on_undriven_noise,
+    copy_state_noises,
+    new_driven_model,
+)
+from pymc_dpssm.kernels.runtime.jit import inner_kernel, kernel
 
 # A round's chances of each move, for a noise that is mostly off and for any other.
 _CHANCES = {
@@ -43,7 +49,7 @@ _CHANCES = {
     "collapsed_labels": (1.0, 0.25),
     "collapsed_means": (1.0, 1.0),
 }
-_SPARSE, _DENSE = np.transpose([_CHANCES[move] for move in MOVES])
+_SPARSE, _DENSE = range(2)
 _MOST_ROUNDS = 4
 _SWEPT_TIMES = 3000  # per draw, for one state: about as long as a draw's fixed cost
 _COLLAPSED_WORK = 5e7  # T k^2 per draw: a sweep with more is not collapsed at every draw
@@ -53,14 +59,14 @@ class Schedule(NamedTuple):
     """The moves of one draw."""
 
     n_rounds: int
-    chances: Array  # (mixtures, moves) that a round makes each of `MOVES`
+    chances: Array  # (mixtures, 2, moves) of each of `MOVES` in a round, as in `_CHANCES`
     n_conditional: int = 1  # times that a round repeats the moves that are not collapsed
     p_integrated: float = 0.0  # that a round with the undriven states integrated out comes first
 
 
 def every_move(n_mixtures: int, n_rounds: int = 1, moves: Collection[str] = MOVES) -> Schedule:
     """Return the schedule that makes each of the named `moves` once in every round."""
-    return Schedule(n_rounds, np.array([[move in moves for move in MOVES]] * n_mixtures, float))
+    return Schedule(n_rounds, np.tile([float(move in moves) for move in MOVES], (n_mixtures, 2, 1)))
 
 
 def default_schedule(
@@ -74,38 +80,72 @@ def default_schedule(
     if n_rounds is not None:
         return every_move(len(mixtures), n_rounds)._replace(p_integrated=p_integrated)
 
-    chances = np.array([_SPARSE if mixture.urn.p_active < 0.5 else _DENSE for mixture in mixtures])
+    chances = np.tile(
+        np.transpose([_CHANCES[move] for move in MOVES]), (len(mixtures), 1, 1)
+    ).copy()
     rounds = _SWEPT_TIMES / (n_times * move_cost(n_driven))
     if rounds < 1:
-        chances[:, :COLLAPSED_LABELS] /= 2
+        chances[..., :COLLAPSED_LABELS] /= 2
     for row, mixture in zip(chances, mixtures, strict=True):
         if mixture.in_state:  # its labels are seen weakly, and trade against the regressors
-            row[LABELS] = row[COLLAPSED_LABELS] = 1.0
+            row[:, LABELS] = row[:, COLLAPSED_LABELS] = 1.0
         elif rounds < 1.5 or len(mixture.urn.weights):
-            row[LABELS] = 1.0
+            row[:, LABELS] = 1.0
     if k := np.count_nonzero(roles):
-        chances[:, MEANS] = 0.0  # the collapsed move does their work
-        chances[:, COLLAPSED_LABELS] *= min(_COLLAPSED_WORK / (n_times * k**2), 1.0)
+        chances[..., MEANS] = 0.0  # the collapsed move does their work
+        chances[..., COLLAPSED_LABELS] *= min(_COLLAPSED_WORK / (n_times * k**2), 1.0)
     return Schedule(1, chances, min(max(round(rounds), 1), _MOST_ROUNDS), p_integrated)
 
 
+@inner_kernel
 def _rounds(
     model: KalmanModel,
     y: Array,
     mixtures: tuple[MixtureState, ...],
+    tag: tuple[int, ...] | None,
     schedule: Schedule,
     from_prior: bool,
     rng: Generator,
     tally: Array,
 ) -> None:
-    n_rounds, chances, n_conditional, _ = schedule
-    if has_coefficients(model):
-        split, tag = split_states(model, y, FIXED, True), moving_tag(model)
+    n_rounds, n_conditional = schedule.n_rounds, schedule.n_conditional
+    chances = np.empty((len(mixtures), schedule.chances.shape[2]))
+    for i, mixture in enumerate(mixtures):
+        kind = _SPARSE if mixture.urn.p_active < 0.5 else _DENSE
+        for move in range(chances.shape[1]):
+            chances[i, move] = schedule.chances[i, kind, move]
+    if tag is None:
+        gibbs_rounds(model, y, mixtures, n_rounds * n_conditional, chances, from_prior, rng, tally)
+    else:
+        split = split_states(model, y, FIXED, True)
         collapsed_gibbs_rounds(
             split, tag, mixtures, n_rounds, n_conditional, chances, from_prior, rng, tally
         )
+
+
+@kernel
+def scheduled_moves(
+    model: KalmanModel,
+    y: Array,
+    mixtures: tuple[MixtureState, ...],
+    tag: tuple[int, ...] | None,
+    driven: DrivenModel | None,
+    schedule: Schedule,
+    from_prior: bool,
+    rng: Generator,
+    tally: Array,
+) -> None:
+    """Do as `update_mixtures` does, given the model's `coefficient_tag` and `new_driven_model`."""
+    if driven is None:
+        _rounds(model, y, mixtures, tag, schedule, from_prior, rng, tally)
     else:
-        gibbs_rounds(model, y, mixtures, n_rounds * n_conditional, chances, from_prior, rng, tally)
+        if rng.random() < schedule.p_integrated:
+            once = Schedule(1, schedule.chances, 1, 0.0)
+            _rounds(model, y, mixtures, tag, once, from_prior, rng, tally)
+        condition_on_undriven_noise(model, y, tag, driven, rng)
+        _rounds(driven.model, y, driven.mixtures, driven.tag, schedule, from_prior, rng, tally)
+        bank = driven.model.state_noise
+        copy_state_noises(model.state_noise, bank, driven.coordinates, driven.sources, True)
 
 
 def update_mixtures(
@@ -120,18 +160,6 @@ def update_mixtures(
 
     If `from_prior`, labels are proposed from the urn and not drawn from their full conditionals.
     """
-    mixtures, tally = tuple(mixtures), new_tally()
-    if not (len(model.roles) and (model.roles & UNDRIVEN).any()):
-        _rounds(model, y, mixtures, schedule, from_prior, rng, tally)
-        return tally
-    if rng.random() < schedule.p_integrated:
-        _rounds(model, y, mixtures, Schedule(1, schedule.chances), from_prior, rng, tally)
-    driven, copies = given_undriven_noise(model, y, mixtures, rng)
-    _rounds(driven, y, copies, schedule, from_prior, rng, tally)
-    for mixture, copy in zip(mixtures, copies, strict=True):
-        if mixture.in_state:
-            target, source = coordinates_of(mixture), coordinates_of(copy)
-            mixture.labels[:] = copy.labels
-            mixture.means[:, target] = copy.means[:, source]
-            mixture.covs[:, target, target] = copy.covs[:, source, source]
+    tag, driven, tally = coefficient_tag(model), new_driven_model(model, mixtures), new_tally()
+    scheduled_moves(model, y, tuple(mixtures), tag, driven, schedule, from_prior, rng, tally)
     return tally

@@ -11,8 +11,8 @@ from numpy.random import Generator
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.augmented.cost import equal_time_chance
-from pymc_dpssm.kernels.augmented.likelihood import has_coefficients
-from pymc_dpssm.kernels.augmented.paths import condition_on_coefficients
+from pymc_dpssm.kernels.augmented.likelihood import coefficient_tag, has_coefficients
+from pymc_dpssm.kernels.augmented.paths import conditional_model
 from pymc_dpssm.kernels.kalman.model import (
     DIFFUSE,
     FIXED,
@@ -30,7 +30,7 @@ from pymc_dpssm.kernels.kalman.model import (
 from pymc_dpssm.kernels.numerics.linalg import dot
 from pymc_dpssm.kernels.runtime.jit import kernel
 from pymc_dpssm.kernels.switching.markov_chain import RegimeChain, set_regime
-from pymc_dpssm.kernels.switching.particle_gibbs import update_regimes
+from pymc_dpssm.kernels.switching.particle_gibbs import sweep_regimes
 
 # The time for draws on the whole state, in that of the others: about the rest of a draw's cost.
 _WHOLE_STATE_TIME = 5.0
@@ -49,13 +49,21 @@ def chance_of_whole_state(model: KalmanModel) -> float:
 
 
 @kernel
-def _align_diffuse_starts(model: KalmanModel, chain: RegimeChain, is_diffuse: Array) -> None:
+def _align_diffuse_starts(model: KalmanModel, chain: RegimeChain, roles: Array) -> None:
     """Give the diffuse states the same mean at a first time under every regime as under its own.
 
     That only shifts a coefficient with a flat prior. Without it, a regime's drift would tie the
-    first regime to the drawn coefficient. `state_offset` must have entries for each time.
+    first regime to the drawn coefficient. `state_offset` must have entries for each time if any
+    state is diffuse. The model has only the moving states among `roles`.
     """
     (n, r, _), n_regimes = sizes(model), model.regimes
+    is_diffuse, n_moving, n_diffuse = np.zeros(n, np.bool_), 0, 0
+    for role in roles:
+        if not role & FIXED:
+            is_diffuse[n_moving] = role & DIFFUSE != 0
+            n_moving, n_diffuse = n_moving + 1, n_diffuse + is_diffuse[n_moving]
+    if not n_diffuse:
+        return
     noise, means = new_state_noise(n, r), np.empty((n_regimes, n))
     for t in range(len(model.regime)):
         if t > 0 and not is_series_start(model.member, t):
@@ -75,6 +83,42 @@ def _align_diffuse_starts(model: KalmanModel, chain: RegimeChain, is_diffuse: Ar
                 model.state_offset[t * n_regimes + regime, i] += is_diffuse[i] * shift
 
 
+@kernel
+def regime_moves(
+    model: KalmanModel,
+    y: Array,
+    chain: RegimeChain,
+    tag: tuple[int, ...] | None,
+    chance: float | None,
+    max_components: int,
+    conditional: bool,
+    rng: Generator,
+) -> None:
+    """Do as `update_regime_path` does, given the model's `coefficient_tag`.
+
+    `chance` is its `chance_of_whole_state`, or None for zero, which spares compiling that case.
+    """
+    if chance is not None:  # noqa: SIM102, since Numba drops only a branch on None alone
+        # A start forgets the current path, and coefficients drawn under that would remember it.
+        if not conditional or chance == 1 or rng.random() < chance:
+            sweep_regimes(model, y, chain, max_components, conditional, _uniforms(len(y), rng))
+            return
+    if tag is not None:
+        given = conditional_model(model, y, tag, rng)
+        _align_diffuse_starts(given.model, chain, model.roles)
+        uniforms = _uniforms(len(y), rng)
+        sweep_regimes(given.model, given.y, chain, max_components, conditional, uniforms)
+
+
+@kernel
+def _uniforms(n_times: int, rng: Generator) -> Array:
+    uniforms = np.empty((2, n_times))
+    for row in range(2):
+        for t in range(n_times):
+            uniforms[row, t] = rng.random()
+    return uniforms
+
+
 def update_regime_path(
     model: KalmanModel,
     y: Array,
@@ -84,11 +128,5 @@ def update_regime_path(
     conditional: bool = True,
 ) -> None:
     """Do as `update_regimes` does, for a model that may have fixed or diffuse states."""
-    chance = chance_of_whole_state(model)
-    # A start forgets the current path, and coefficients drawn under that would remember it.
-    if chance == 0 or (conditional and chance < 1 and rng.random() >= chance):
-        is_diffuse = model.roles[model.roles & FIXED == 0] & DIFFUSE > 0
-        model, y, *_ = condition_on_coefficients(model, y, rng)
-        if is_diffuse.any():
-            _align_diffuse_starts(model, chain, is_diffuse)
-    update_regimes(model, y, chain, max_components, rng, conditional)
+    tag, chance = coefficient_tag(model), chance_of_whole_state(model) or None
+    regime_moves(model, y, chain, tag, chance, max_components, conditional, rng)

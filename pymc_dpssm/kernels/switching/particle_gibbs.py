@@ -124,7 +124,7 @@ def _draw_backward(
 
 
 @kernel
-def _sweep(
+def sweep_regimes(
     model: KalmanModel,
     y: Array,
     chain: RegimeChain,
@@ -172,4 +172,4 @@ def update_regimes(
     start from, but the returned number is then the log of an unbiased estimate of p(y). It is -inf,
     and a member's path unchanged, if none was found under which its data have a density.
     """
-    return _sweep(model, y, chain, max_components, conditional, rng.random((2, len(y))))
+    return sweep_regimes(model, y, chain, max_components, conditional, rng.random((2, len(y))))
