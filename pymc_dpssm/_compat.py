@@ -8,13 +8,17 @@ from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.distributions.distribution import _support_point
+from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.logprob.abstract import _logprob
 from pymc.sampling import mcmc
+from pymc.stats import convergence
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
@@ -27,6 +31,7 @@ PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 UNCOMPILED = Mode(linker="py", optimizer=None)
 UNCOMPILED_LOGP = Mode(linker="py", optimizer="fast_compile")
 
+COMPILE_ERRORS = (numba.core.errors.NumbaError,)
 CONVERGENCE_LOGGER = "pymc.stats.convergence"
 
 register_logp = _logprob.register
@@ -115,6 +120,33 @@ def narrow_convergence_checks(choose: Callable[[Any, pm.Model], list[Variable]])
         mcmc.run_convergence_checks = _NarrowedChecks(check, choose)
 
 
+def log_convergence_checks(
+    idata: Any, model: pm.Model, choose: Callable[[Any, pm.Model], list[Variable]]
+) -> None:
+    """Make PyMC's closing convergence check, on the variables that `choose` returns."""
+    check = _NarrowedChecks(convergence.run_convergence_checks, choose)
+    convergence.log_warnings(check(idata, model))
+
+
+def assigned_step(variable: Variable) -> type[BlockedStep]:
+    """The step method that `pm.sample()` gives a variable, if a continuous one has a gradient."""
+    has_gradient = variable.dtype.startswith("float")
+    return max(STEP_METHODS, key=lambda step: step._competence(variable, has_gradient))
+
+
+def initial_points(model: pm.Model, initvals: Any, seeds: Sequence[int]) -> list[dict[str, Any]]:
+    """The point from which `pm.sample()` would start each chain, before any jitter."""
+    functions = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
+    )
+    return [function(seed) for function, seed in zip(functions, seeds, strict=True)]
+
+
+def numba_function_of(function: Any) -> Any:
+    """The Numba function behind a PyTensor function that was compiled in Numba's mode."""
+    return function.vm.jit_fn
+
+
 @contextmanager
 def compiling_with(function: Callable[..., Any] | None) -> Iterator[None]:
     """Make PyMC compile its graphs with `function`, if one is given.
@@ -129,8 +161,8 @@ def compiling_with(function: Callable[..., Any] | None) -> Iterator[None]:
         pytensor.function = original
 
 
-def worker_settings() -> AbstractContextManager[Any]:
-    """Set PyTensor's flags for the fits of `fit_many`: no fastmath, and no tracebacks.
+def reproducible_compiling() -> AbstractContextManager[Any]:
+    """Set PyTensor's flags for `sample` and `fit_many`: no fastmath, and no tracebacks.
 
     Under fastmath, fresh code can differ in the last bit from the same code out of the cache.
     Recording where each graph node was made takes a seventh of a short fit.

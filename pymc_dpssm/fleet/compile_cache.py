@@ -1,11 +1,10 @@
-"""Compiling once for all graphs that differ only in their values.
+"""Compiling once for all series, where their fits have to go through `pm.sample`.
 
-Each series goes through the whole of `pm.sample` with its own model and fresh steps. Only the
+Each such series goes through the whole of it with its own model and fresh steps. Only the
 compiler is replaced, so nothing but machine code passes from one fit to the next.
 """
 
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -13,9 +12,9 @@ import pytensor
 from pytensor.compile.mode import get_mode
 
 from pymc_dpssm.fleet.fingerprint import digest
-from pymc_dpssm.fleet.graph_template import GraphTemplate, Unshareable
+from pymc_dpssm.graphs.cache import FUNCTIONS
+from pymc_dpssm.graphs.template import GraphTemplate, Unshareable
 
-_MAX_FUNCTIONS = 64  # functions; a model has about four
 _STATELESS_OPTIONS = {"accept_inplace", "allow_input_downcast", "name", "on_unused_input"}
 
 
@@ -64,15 +63,10 @@ def _is_borrowed(given: Any) -> bool:
 
 
 class CachingCompiler:
-    """A stand-in for `pytensor.function` that compiles each `GraphTemplate` once.
-
-    `compiled` counts the functions that were new to it.
-    """
+    """A stand-in for `pytensor.function` that compiles each `GraphTemplate` once."""
 
     def __init__(self) -> None:
-        self.compiled = 0
         self._function = pytensor.function
-        self._codes: OrderedDict[Hashable, Any] = OrderedDict()
 
     def __call__(self, inputs: Any, outputs: Any = None, *args: Any, **options: Any) -> Any:
         compile_original = partial(self._function, inputs, outputs, *args, **options)
@@ -82,7 +76,7 @@ class CachingCompiler:
         try:
             code, cells = self._shared(inputs, outputs, **options)
         except Exception:  # an Op may refuse general inputs; a true error is raised again here
-            self.compiled += 1
+            FUNCTIONS.compiled += 1
             return compile_original()
         if code is None:
             return compile_original()
@@ -113,17 +107,15 @@ class CachingCompiler:
         )
         borrowed = tuple(map(_is_borrowed, inputs)), tuple(map(_is_borrowed, outputs))
         settings = digest(type(mode), mode.linker, mode.provided_optimizer, options)
-        key = template.pattern, borrowed, is_list, settings
-        if (code := self._codes.pop(key, None)) is None:
-            lifted, given, results = template.general_graph()
+
+        def compile_graph(lifted: Any, given: Any, results: Any) -> Any:
             given = [pytensor.In(v, borrow=b) for v, b in zip(given, borrowed[0], strict=True)]
             results = [pytensor.Out(v, borrow=b) for v, b in zip(results, borrowed[1], strict=True)]
             code = self._function(
                 lifted + given, results if is_list else results[0], mode=mode, **options
             )
             code.trust_input = True
-            self.compiled += 1
-        self._codes[key] = code
-        if len(self._codes) > _MAX_FUNCTIONS:
-            self._codes.popitem(last=False)
+            return code
+
+        code = FUNCTIONS.function(template, (borrowed, is_list, settings), compile_graph)
         return code, template.cells

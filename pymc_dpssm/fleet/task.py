@@ -12,7 +12,7 @@ import cloudpickle
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, worker_settings
+from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, reproducible_compiling
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.keys import seeds_of
@@ -118,7 +118,7 @@ def run_task(task: Task) -> Outcome:
     messages: list[str] = []
     try:
         # The last bit of a result must not depend on a machine's number of threads.
-        with _collecting_warnings(messages), threadpool_limits(1), worker_settings():
+        with _collecting_warnings(messages), threadpool_limits(1), reproducible_compiling():
             outcome = _fit(task)
     except BaseException as error:  # even `sys.exit` fails only this series
         outcome = Outcome.of_error(error)

@@ -1,8 +1,7 @@
 """A graph split into its pattern, which decides the compiled code, and its values.
 
-The split is made on the graphs that PyMC is about to compile, after it has derived the logp and its
-gradient from the true constants. It looks at one graph alone, so a series gets the same code
-whichever series came before it.
+The split is made on a graph that is ready to be compiled, such as a logp. It looks at that graph
+alone, so a series gets the same code whichever series came before it.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -13,9 +12,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.basic import Alloc
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_dpssm._compat import storage_of
 
@@ -69,6 +69,12 @@ def _stays_in_code(value: Any) -> bool:
     )
 
 
+def _is_data(variable: Variable) -> bool:
+    """Whether a variable is a shared array that no call changes."""
+    is_array = isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType)
+    return is_array and getattr(variable, "default_update", None) is None
+
+
 def _fold_constants(node: Apply, values: list[Any]) -> list[Any] | None:
     """The outputs of a node whose inputs are constant, unless it has to run at each call."""
     cells: list[list[Any]] = [[None] for _ in node.outputs]
@@ -90,6 +96,10 @@ class GraphTemplate:
     A lifted value is a constant or a shared variable that becomes an input of the compiled code.
     `cells` has, for each, a list whose one item is the value. Whatever depends on constants alone
     is computed here, so that lifting adds no work to a call.
+
+    `numbers` gives the values of further inputs, and says that the code is for one run. Shared
+    variables then count as numbers too. What is computed from a number is lifted whatever its
+    value, and outputs that are computed here go to `known_outputs`, by place, and not to the code.
     """
 
     def __init__(
@@ -97,18 +107,29 @@ class GraphTemplate:
         inputs: Sequence[Variable],
         outputs: Sequence[Variable],
         givens: Mapping[Variable, Variable],
+        numbers: Mapping[Variable, Any] | None = None,
     ) -> None:
         self.cells: list[list[Any]] = []
         self._instructions: list[Argument | Literal | Call] = []
         self._literals: list[Constant] = []
         self._numbers: dict[Variable, int] = {}
         self._known: dict[Variable, Any] = {}
+        if numbers is not None:
+            shared = [v for v in graph_inputs(outputs) if _is_data(v)]
+            self._known = {**numbers, **{variable: variable.get_value() for variable in shared}}
+        self._from_numbers = set(self._known)
         self._givens, self._count = givens, 0
         for variable in inputs:
             self._numbers[variable] = self._add_argument(variable, None)
         for node in toposort(outputs, blockers=[*inputs, *givens]):
             self._visit(node)
-        self._outputs = tuple(map(self._number, outputs))
+        self.known_outputs = {
+            place: np.asarray(self._value(output))
+            for place, output in enumerate(outputs)
+            if numbers is not None and self._is_known(output)
+        }
+        kept = [output for place, output in enumerate(outputs) if place not in self.known_outputs]
+        self._outputs = tuple(map(self._number, kept))
         self.pattern = tuple(self._instructions), self._outputs
 
     def _add(self, instruction: Argument | Literal | Call, variables: int = 1) -> int:
@@ -134,7 +155,7 @@ class GraphTemplate:
             return self._add_literal(constant, constant.signature())
         # One memory layout, or Numba would compile again for another.
         array = np.array(value, variable.dtype, order="C")
-        if _stays_in_code(array):
+        if variable not in self._from_numbers and _stays_in_code(array):
             kind = pt.TensorType(variable.dtype, array.shape) if is_tensor else variable.type
             return self._add_literal(kind.make_constant(array[()]), array.tobytes())
         self.cells.append([array])
@@ -149,7 +170,7 @@ class GraphTemplate:
         if variable not in self._numbers:
             if variable in self._givens:
                 number = self._number(self._givens[variable])
-            elif variable in self._known or isinstance(variable, Constant):
+            elif self._is_known(variable):
                 number = self._add_constant(variable, self._value(variable))
             elif isinstance(variable, SharedVariable):
                 if getattr(variable, "default_update", None) is not None:
@@ -160,6 +181,9 @@ class GraphTemplate:
             self._numbers[variable] = number
         return self._numbers[variable]
 
+    def _is_known(self, variable: Variable) -> bool:
+        return variable in self._known or isinstance(variable, Constant)
+
     def _value(self, variable: Variable) -> Any:
         return variable.data if isinstance(variable, Constant) else self._known[variable]
 
@@ -167,9 +191,13 @@ class GraphTemplate:
         """Fold a node if its inputs are constant, and otherwise add it to the pattern."""
         if any(output in self._numbers or output in self._givens for output in node.outputs):
             raise Unshareable(f"{node} has an output that is also an input")
-        is_constant = all(v in self._known or isinstance(v, Constant) for v in node.inputs)
+        is_constant = all(map(self._is_known, node.inputs))
         if is_constant and (values := _fold_constants(node, list(map(self._value, node.inputs)))):
             self._known.update(zip(node.outputs, values, strict=True))
+            if not (
+                isinstance(node.op, Shape | Shape_i) or self._from_numbers.isdisjoint(node.inputs)
+            ):
+                self._from_numbers.update(node.outputs)
             return
         inputs, shapes = (
             tuple(map(self._number, node.inputs)),

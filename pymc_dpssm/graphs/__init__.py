@@ -1,0 +1,1 @@
+"""Compiling once for all PyTensor graphs that differ only in their values."""
