@@ -57,10 +57,29 @@ class KalmanArrays(NamedTuple):
     regime: Any
     member: Any = NO_PANEL
 
+    @classmethod
+    def of(cls, model: KalmanModel) -> "KalmanArrays":
+        """A model's own arrays, not copies of them."""
+        banks = {"state": model.state_noise, "obs": model.obs_noise}
+        fields = model._asdict() | {
+            f"{noise}_{name}": array
+            for noise, bank in banks.items()
+            for name, array in bank._asdict().items()
+        }
+        return cls._make(fields[name] for name in cls._fields)
+
+    def as_tensors(self) -> "KalmanArrays":
+        """The same as tensors, with the dtypes that kernels take."""
+        return self._make(_typed_tensor(name, value) for name, value in self._asdict().items())
+
 
 _INTEGERS = ("state_labels", "obs_labels", "regime", "member")
 _INPUTS = ("y", *KalmanArrays._fields)
 _DTYPES = {name: np.dtype("int32" if name in _INTEGERS else "float64") for name in _INPUTS}
+
+
+def _typed_tensor(name: str, value: Any) -> Any:
+    return pt.as_tensor_variable(value).astype(_DTYPES[name].name)
 
 
 class Dimensions(NamedTuple):
@@ -162,10 +181,7 @@ class KalmanLogp(DifferentiableOp):
         return "KalmanLogp"
 
     def make_node(self, *inputs: Any) -> Apply:
-        tensors = {
-            name: pt.as_tensor_variable(value).astype(_DTYPES[name].name)
-            for name, value in _by_name(inputs).items()
-        }
+        tensors = {name: _typed_tensor(name, value) for name, value in _by_name(inputs).items()}
         gradients = [tensors[name].type() for name in Gradient._fields]
         return Apply(self, list(tensors.values()), [pt.dscalar(), *gradients])
 

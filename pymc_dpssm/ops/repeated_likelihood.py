@@ -27,6 +27,11 @@ def _contents(value: Any) -> Iterator[Any]:
         yield value
 
 
+def remember_log_likelihood(model: KalmanModel, y: Array, value: float) -> None:
+    """Keep a log-likelihood that was computed elsewhere, for `remembered_log_likelihood`."""
+    _latest.appendleft((tuple(_contents((y, model))), value))
+
+
 def remembered_log_likelihood(model: KalmanModel, y: Array) -> float:
     """Return `log_likelihood`, without filtering if the arrays equal those of a recent call."""
     key = tuple(_contents((y, model)))

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import warnings
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
+from threadpoolctl import ThreadpoolController
 
 from pymc_dpssm._compat import ChainStep, narrow_convergence_checks, trace_group
 from pymc_dpssm._types import Tensor
@@ -43,7 +46,7 @@ class KernelStep(ChainStep):
 
     def __init__(self) -> None:
         self.tune, self.starting, self.warned = True, False, False
-        narrow_convergence_checks(_label_free_variables)
+        narrow_convergence_checks(label_free_variables)
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
@@ -71,6 +74,14 @@ def register_step(step: type[KernelStep]) -> None:
         STEP_METHODS.append(step)
 
 
+_thread_pools = cache(ThreadpoolController)  # finding the libraries takes long
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread. On small matrices more would only spin, and slow other chains."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def owners_of(
     variables: Any, owners: dict[str, Tensor], model: pm.Model, needed: str
 ) -> list[Tensor]:
@@ -89,7 +100,7 @@ def owners_of(
     return list(dict.fromkeys(owners[name] for name in names))
 
 
-def _label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
+def label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
     """What PyMC should check after sampling: counts and likelihoods in place of labels and slots.
 
     An R-hat per label would raise false alarms, and take longer than the sampling did.

@@ -12,6 +12,7 @@ from pymc.util import get_random_generator
 
 from pymc_dpssm._compat import show_in_progress_bar
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.distributions.base.evaluator import PointCompiler
 from pymc_dpssm.distributions.base.trace_format import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.birth_death.evaluator import (
     BirthDeathAtPoint,
@@ -160,7 +161,7 @@ class BirthDeathStep(KernelStep):
             for evaluator in self._evaluators
             for v in (evaluator.labels, evaluator.covs)
         ]
-        self._initializer = ChainInitializer(model, [], 1, options)
+        self._initializer = ChainInitializer(model, [], 1, PointCompiler(model, options))
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
         self.step(model.initial_point() if initial_point is None else initial_point)

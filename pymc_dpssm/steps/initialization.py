@@ -4,15 +4,14 @@ Beside any step but NUTS, PyMC starts all chains at one point, which would flatt
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType
 
-from pymc_dpssm._compat import UNCOMPILED_LOGP
+from pymc_dpssm.distributions.base.evaluator import PointCompiler
 from pymc_dpssm.distributions.base.kernel_rv import KernelRV
-from pymc_dpssm.distributions.binding.model_evaluator import ModelEvaluator
+from pymc_dpssm.distributions.binding.series_evaluator import SeriesEvaluator
 from pymc_dpssm.distributions.birth_death.rvs import PointsRV
 from pymc_dpssm.distributions.linear.rv import DensityRV, StateSpaceRV
 from pymc_dpssm.distributions.mixture.rvs import ClusterRV
@@ -36,9 +35,9 @@ class ChainInitializer:
     def __init__(
         self,
         model: pm.Model,
-        evaluators: Sequence[ModelEvaluator],
+        evaluators: Sequence[SeriesEvaluator],
         starts: int | None,
-        compile_kwargs: dict[str, Any],
+        compiler: PointCompiler,
     ) -> None:
         self._evaluators = evaluators
         plain = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, KernelRV)]
@@ -62,12 +61,7 @@ class ChainInitializer:
         # A jitter needs a few evaluations, which do not repay compiling. A search needs thousands.
         if self._starts > 1:
             others += [rv for rv in model.free_RVs if isinstance(rv.owner.op, ClusterRV)]
-        self._log_terms = model.compile_fn(
-            [model.logp(group) if group else pm.math.constant(0.0) for group in (plain, others)],
-            inputs=model.value_vars,
-            on_unused_input="ignore",
-            **(compile_kwargs if self._starts > 1 else {"mode": UNCOMPILED_LOGP}),
-        )
+        self._log_terms = compiler.log_terms([plain, others], is_hot=self._starts > 1)
 
     def _log_prior_and_rest(self, point: PointType) -> tuple[float, float]:
         """The log prior of the plain variables, and the log-likelihood; -inf if impossible."""
@@ -77,6 +71,10 @@ class ChainInitializer:
             at_point = evaluator(point)
             rest = rest + log_likelihood(at_point.model, at_point.y)
         return (float(prior), float(rest)) if np.isfinite(prior + rest) else (-np.inf, -np.inf)
+
+    def log_density(self, point: PointType) -> float:
+        """The log prior of the plain variables plus the log-likelihood; -inf if impossible."""
+        return sum(self._log_prior_and_rest(point))
 
     def _jitter(
         self, point: PointType, names: Sequence[str], width: float, rng: np.random.Generator
@@ -121,7 +119,7 @@ class ChainInitializer:
             self._continuous,
             self._searched,
             self._evaluators,
-            lambda point: sum(self._log_prior_and_rest(point)),
+            self.log_density,
             lambda point: self._log_prior_and_rest(point)[0],
             rng,
         )

@@ -5,7 +5,7 @@ the states, and then draws the systems and the transition matrix from their conj
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
@@ -15,7 +15,6 @@ from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
-from threadpoolctl import ThreadpoolController
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import (
@@ -42,7 +41,14 @@ from pymc_dpssm.kernels.switching.transition_prior import (
     update_weights,
 )
 from pymc_dpssm.specs.data.parameters import typical_value, whole_number
-from pymc_dpssm.steps.base import ChainState, KernelStep, other_dependent, owners_of, register_step
+from pymc_dpssm.steps.base import (
+    ChainState,
+    KernelStep,
+    one_blas_thread,
+    other_dependent,
+    owners_of,
+    register_step,
+)
 from pymc_dpssm.steps.jump_markov_start import (
     Guess,
     best_guess,
@@ -58,9 +64,6 @@ _TUNING_SHARE = 0.35
 _NOISE_MOVES = 3  # per draw, at most
 _EXCURSION = 15  # moves
 _MAX_COEFFICIENTS = 300  # beyond which the Langevin move would cost more than all the rest
-
-
-_thread_pools = cache(ThreadpoolController)
 
 
 class _JumpMarkovEvaluator:
@@ -312,8 +315,7 @@ class JumpMarkovStep(KernelStep):
         mh_state.excursion(prior_moves, self.rng)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        # The matrices are small, so BLAS's threads would only spin and slow the other chains.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             return self._step(point)
 
     def _step(self, point: PointType) -> tuple[PointType, StatsType]:

@@ -14,7 +14,8 @@ import numpy as np
 from pymc.blocking import PointType
 
 from pymc_dpssm.distributions.binding.label_options import label_options
-from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint, ModelEvaluator
+from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
+from pymc_dpssm.distributions.binding.series_evaluator import SeriesEvaluator
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.mixture.gibbs import MOVES
 from pymc_dpssm.kernels.mixture.schedule import every_move, update_mixtures
@@ -63,7 +64,7 @@ def _move_parameters(
 
 
 def _move_mixtures(
-    point: PointType, evaluators: Sequence[ModelEvaluator], rng: np.random.Generator
+    point: PointType, evaluators: Sequence[SeriesEvaluator], rng: np.random.Generator
 ) -> None:
     """Sweep once over every mixture, and write the result into `point`."""
     for evaluator in evaluators:
@@ -112,7 +113,7 @@ def successive_halving(
     starts: Sequence[PointType],
     names: Sequence[str],
     searched: Sequence[str],
-    evaluators: Sequence[ModelEvaluator],
+    evaluators: Sequence[SeriesEvaluator],
     density: LogDensity,
     prior: LogDensity,
     rng: np.random.Generator,

@@ -1,6 +1,6 @@
 """Evaluating the tensors of a PyMC model at one point: a sampler's, or a draw from a trace."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor
 from pytensor.graph.traversal import ancestors
 
-from pymc_dpssm._compat import UNCOMPILED
+from pymc_dpssm._compat import UNCOMPILED, UNCOMPILED_LOGP
 from pymc_dpssm._types import Tensor
 
 
@@ -16,7 +16,8 @@ class TensorEvaluator:
     """Evaluates tensors, recomputing only those that depend on the point.
 
     With `compile_kwargs` it reads a sampler's points, which hold transformed values, and is
-    compiled. Without, it reads draws from a trace.
+    compiled. Without, it reads draws from a trace. `varying` has the places of the tensors that
+    depend on the point.
     """
 
     def __init__(
@@ -28,14 +29,13 @@ class TensorEvaluator:
             outputs, inputs = model.replace_rvs_by_values(outputs), model.value_vars
         needs = [set(ancestors([output], blockers=inputs)) & set(inputs) for output in outputs]
         self.inputs = [v for v in inputs if any(v in need for need in needs)]
-        self.needs = [[v.name for v in inputs if v in need] for need in needs]
-        self._varying = [i for i, need in enumerate(needs) if need]
+        self.varying = [i for i, need in enumerate(needs) if need]
         self._fixed = [i for i, need in enumerate(needs) if not need]
         self._values: list[Any] = [None] * len(outputs)
         self._evaluate_fixed = pytensor.function(
             [], [outputs[i] for i in self._fixed], mode=UNCOMPILED
         )
-        varying = [outputs[i] for i in self._varying]
+        varying = [outputs[i] for i in self.varying]
         if compile_kwargs is None or not varying:
             self._evaluate = pytensor.function(self.inputs, varying, mode=UNCOMPILED)
         else:
@@ -51,7 +51,7 @@ class TensorEvaluator:
     def __call__(self, point: Mapping[str, Any]) -> list[Any]:
         values = list(self._values)
         arguments = [np.asarray(point[v.name], v.dtype) for v in self.inputs]
-        for i, value in zip(self._varying, self._evaluate(*arguments), strict=True):
+        for i, value in zip(self.varying, self._evaluate(*arguments), strict=True):
             values[i] = value
         return values
 
@@ -59,8 +59,7 @@ class TensorEvaluator:
 class GroupEvaluator:
     """Evaluates groups of named tensors in one call, and returns the values under the same names.
 
-    `inputs`, `data`, `refresh` and `compile_kwargs` are those of a `TensorEvaluator`. `needs` has,
-    for each tensor, the names of the variables that it depends on.
+    `inputs`, `data`, `refresh` and `compile_kwargs` are those of a `TensorEvaluator`.
     """
 
     def __init__(
@@ -73,7 +72,6 @@ class GroupEvaluator:
         outputs = [tensor for group in groups.values() for tensor in group.values()]
         self._evaluate = evaluator = TensorEvaluator(model, outputs, compile_kwargs)
         self.inputs, self.data, self.refresh = evaluator.inputs, evaluator.data, evaluator.refresh
-        self.needs = self._grouped(evaluator.needs)
 
     def _grouped(self, values: Sequence[Any]) -> dict[Hashable, dict[str, Any]]:
         rest = iter(values)
@@ -81,6 +79,26 @@ class GroupEvaluator:
 
     def __call__(self, point: Mapping[str, Any]) -> dict[Hashable, dict[str, Any]]:
         return self._grouped(self._evaluate(point))
+
+
+class PointCompiler:
+    """Compiles a model's tensors into functions of a sampler's point, as PyMC's steps do."""
+
+    def __init__(self, model: pm.Model, compile_kwargs: dict[str, Any] | None) -> None:
+        self.model, self._options = model, compile_kwargs or {}
+
+    def tensors(self, outputs: Sequence[Tensor]) -> Any:
+        """A function that evaluates the tensors, with a `TensorEvaluator`'s interface."""
+        return TensorEvaluator(self.model, outputs, self._options)
+
+    def log_terms(self, groups: Sequence[Sequence[Tensor]], is_hot: bool) -> Callable[..., Any]:
+        """A function that sums the logp of each group of variables. It is compiled if `is_hot`."""
+        return self.model.compile_fn(
+            [self.model.logp(list(group)) if group else pm.math.constant(0.0) for group in groups],
+            inputs=self.model.value_vars,
+            on_unused_input="ignore",
+            **(self._options if is_hot else {"mode": UNCOMPILED_LOGP}),
+        )
 
 
 def named_parameters(variable: Tensor) -> dict[str, Tensor]:

@@ -45,20 +45,14 @@ class ModelAtPoint(NamedTuple):
     model: KalmanModel
     y: Array  # (T, p), packed
     mixtures: list[MixtureState]
-    parameters: StateSpaceParameters
+    parameters: Any  # the `StateSpaceParameters`, which a sampler does not evaluate
     chain: RegimeChain
 
 
 class ModelEvaluator:
-    """Evaluates one state-space variable at a point, which gives a `ModelAtPoint`.
+    """Evaluates one state-space variable at a draw from a trace, which gives a `ModelAtPoint`."""
 
-    `compile_kwargs` is as in `TensorEvaluator`. `parameter_inputs` has, for each parameter, the
-    names of the variables that it depends on.
-    """
-
-    def __init__(
-        self, model: pm.Model, variable: Tensor, compile_kwargs: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, model: pm.Model, variable: Tensor) -> None:
         self.op: StateSpaceRV = variable.owner.op
         self.meta = self.op.meta
         groups: dict[Any, dict[str, Tensor]] = {
@@ -67,25 +61,23 @@ class ModelEvaluator:
         }
         self._capacities = {}
         for site in self.meta.mixtures:
-            groups[site] = _prior_tensors(model, site)
+            groups[site] = prior_tensors(model, site)
             self._capacities[site] = model[site.variables[0]].owner.op.capacity
         self.chain = chain_of(variable)
         if self.chain is not None:
             chain_prior = named_parameters(self.chain)
             groups["chain"] = {name: chain_prior[name] for name in ("transition_matrix", "initial")}
-        self._evaluate = evaluator = GroupEvaluator(model, groups, compile_kwargs)
+        self._evaluate = evaluator = GroupEvaluator(model, groups, None)
         self.inputs, self.data, self.refresh = evaluator.inputs, evaluator.data, evaluator.refresh
-        self.parameter_inputs = StateSpaceParameters(**evaluator.needs["parameters"])
 
     def __call__(self, point: Mapping[str, Any]) -> ModelAtPoint:
         values = self._evaluate(point)
         y = np.array(self.meta.packed(values["data"]["y"]), np.float64, order="C")
         parameters = StateSpaceParameters(**values["parameters"])
         model = self.meta.model(parameters)
-        if not check_model(model, y):
-            raise ValueError("A label or a regime is outside the range that the model has.")
+        check_ranges(model, y)
         mixtures = [
-            _mixture_state(model, site, capacity, values[site])
+            mixture_state(model, site, capacity, values[site])
             for site, capacity in self._capacities.items()
         ]
         chain = _NO_CHAIN
@@ -96,7 +88,13 @@ class ModelEvaluator:
         return ModelAtPoint(model, y, mixtures, parameters, chain)
 
 
-def _prior_tensors(model: pm.Model, site: MixtureSite) -> dict[str, Tensor]:
+def check_ranges(model: KalmanModel, y: Array) -> None:
+    """Raise a ValueError if the shapes disagree, or if a label or a regime does not exist."""
+    if not check_model(model, y):
+        raise ValueError("A label or a regime is outside the range that the model has.")
+
+
+def prior_tensors(model: pm.Model, site: MixtureSite) -> dict[str, Tensor]:
     """The hyperparameters of a mixture, whose variables must still be random in the model."""
     for name in site.variables:
         if model.named_vars.get(name) not in model.basic_RVs:
@@ -104,7 +102,7 @@ def _prior_tensors(model: pm.Model, site: MixtureSite) -> dict[str, Tensor]:
     return mixture_prior(model[name] for name in site.variables)
 
 
-def _mixture_state(
+def mixture_state(
     model: KalmanModel, site: MixtureSite, capacity: int, prior: Mapping[str, Any]
 ) -> MixtureState:
     """A mixture as the kernels take it. Its labels and clusters are views of the model's bank."""
