@@ -39,6 +39,7 @@ from pymc_dpssm.plots.mixtures import (
 from pymc_dpssm.plots.online import plot_density, plot_diversity, plot_run
 from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
+from pymc_dpssm.sampling.sample import sample
 from pymc_dpssm.specs.data.panel import Panel, per_member
 from pymc_dpssm.specs.linear.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.linear.identifiability import IdentifiabilityWarning
@@ -133,6 +134,7 @@ __all__ = [
     "poles",
     "regime_probability",
     "relabel",
+    "sample",
     "sample_states",
     "simulate",
     "smooth",

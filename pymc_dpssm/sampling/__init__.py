@@ -1,0 +1,1 @@
+"""`sample`: whole chains in compiled code."""
