@@ -7,6 +7,7 @@ VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
 BENCH ?=
+WARM_UP := one-state nonlinear particles two-states lineages more-states
 NOTEBOOKS ?= notebooks/*.ipynb
 
 # The tests run in two processes, whose small matrices gain nothing from more threads.
@@ -17,9 +18,9 @@ test validate: export OPENBLAS_NUM_THREADS = 1
 demo: $(VENV)/.examples
 	$(BIN)/python examples/nile.py
 
-# The warm-up compiles every family's kernels. A chosen folder or file compiles only what it calls.
+# The warm-up compiles the kernels that most tests share. A chosen folder or file skips it.
 test: $(VENV)/.test
-	$(if $(filter tests/%,$(filter-out tests/,$(TESTS:./%=%))),,$(BIN)/python -m tests.warm_up)
+	$(if $(filter tests/%,$(filter-out tests/,$(TESTS:./%=%))),,$(BIN)/python -m pymc_dpssm.precompile $(WARM_UP))
 	$(BIN)/pytest -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint

@@ -19,18 +19,21 @@ LAYERS = {
     "_compat": "",
     "kernels": "runtime < numerics < kalman, nonlinear < augmented"
     " < dirichlet, switching, grid"
-    " < mixture, jump_markov, particle, scoring, birth_death < density",
+    " < mixture, jump_markov, particle, scoring, birth_death < density < chain",
     "specs": "data < linear, switching, nonlinear < birth_death",
     "programs": "compiler < filters",
     "ops": "",
+    "graphs": "",
     "distributions": "base < mixture, nonlinear < linear, birth_death < switching, density"
     " < binding",
     "steps": "",
+    "sampling": "",
     "online": "base < grid, particle < density",
     "analysis": "base < linear, birth_death < mixture, switching, nonlinear < any_model"
     " < change_points",
     "fleet": "",
     "plots": "",
+    "precompile": "",
 }
 RANKS = {
     (layer, folder): rank

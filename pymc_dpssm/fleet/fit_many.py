@@ -49,9 +49,10 @@ def fit_many(
 ) -> Fits:
     """Fit a model to each series independently, on local cores or on a Dask cluster.
 
-    A worker compiles once for all models that differ only in their numbers, such as the data, their
-    length and priors scaled to them. A series that fails is reported while the others finish, and
-    one whose worker dies is fitted again. Ctrl-C returns the fits that are finished.
+    The chains run in compiled code, as those of `sample` do, unless the model or an option needs
+    `pm.sample`. A worker compiles once for all models that differ only in their numbers, such as
+    the data, their length and priors scaled to them. A series that fails is reported while the
+    others finish, and one whose worker dies is fitted again. Ctrl-C returns the finished fits.
 
     Parameters
     ----------
@@ -78,8 +79,8 @@ def fit_many(
         A series' seed derives from this and from its key alone.
     progressbar : bool, default True
     **sample_kwargs
-        For `pm.sample`. `chains` defaults to 2 and `nuts_sampler` to "pymc". `step` is a function
-        that makes the steps for the model in context.
+        As for `pm.sample`. `chains` defaults to 2 and `nuts_sampler` to "pymc". `step` is a
+        function that makes the steps for the model in context.
 
     Returns
     -------

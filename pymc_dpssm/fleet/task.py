@@ -16,6 +16,8 @@ from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, reproducible_
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.keys import seeds_of
+from pymc_dpssm.sampling.functions import NotCompilable
+from pymc_dpssm.sampling.sample import sample_compiled
 
 COMPILER = CachingCompiler()  # lasts as long as the worker
 
@@ -81,16 +83,23 @@ def _collecting_warnings(messages: list[str]) -> Iterator[None]:
                 messages.append(record.getMessage())
 
 
+def _sample_with_pymc(options: dict[str, Any]) -> Any:
+    """Call `pm.sample` on the model in context, and reuse the code of earlier series."""
+    # Other samplers compile in their own ways.
+    with compiling_with(COMPILER if options["nuts_sampler"] == "pymc" else None):
+        steps = {"step": options["step"]()} if "step" in options else {}
+        return pm.sample(blas_cores=None, **options | steps)
+
+
 def _sample(job: Job, key: Hashable, y: Any, model: pm.Model) -> Any:
     """Sample a series' model, and reduce the trace if the job says so."""
     seed, reduce_seed = seeds_of(key, job.entropy)
-    options: dict[str, Any] = job.options | {"cores": 1, "blas_cores": None, "progressbar": False}
+    options: dict[str, Any] = job.options | {"cores": 1, "progressbar": False, "random_seed": seed}
     with model:
-        # Other samplers compile in their own ways.
-        with compiling_with(COMPILER if options["nuts_sampler"] == "pymc" else None):
-            if "step" in options:
-                options["step"] = options["step"]()
-            idata = pm.sample(random_seed=seed, **options)
+        try:
+            idata = sample_compiled(model, **options)
+        except NotCompilable:
+            idata = _sample_with_pymc(options)
         if job.reduce is None:
             return idata
         offered = {"model": model, "key": key, "y": y, "random_seed": reduce_seed}

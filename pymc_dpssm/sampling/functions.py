@@ -114,6 +114,8 @@ class GraphFunction:
 class TemplateCompiler(PointCompiler):
     """Compiles a model's tensors into `GraphFunction`s, whose code other models share."""
 
+    is_for_whole_chains = True
+
     def __init__(self, model: pm.Model) -> None:
         super().__init__(model, {})
         try:

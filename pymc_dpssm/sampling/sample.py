@@ -147,6 +147,7 @@ def _check_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
 
 def sample_compiled(
     model: pm.Model,
+    /,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -158,9 +159,12 @@ def sample_compiled(
     progressbar: Any = True,
     quiet: bool = False,
     compute_convergence_checks: bool = True,
+    nuts_sampler: str | None = None,
     **step_options: Any,
 ) -> Any:
     """Do as `sample` does, with the arguments of `pm.sample`, or else raise `NotCompilable`."""
+    if nuts_sampler not in (None, "pymc"):
+        raise NotCompilable("it was given `nuts_sampler`")
     for name, given in step_options.items():
         if name not in _STEP_OPTIONS or set(given) - _STEP_OPTIONS[name]:
             raise NotCompilable(f"it was given `{name}`")

@@ -43,6 +43,9 @@ RATES = {
     "split_merge_accept": (SPLIT_MERGE, ACCEPTED),
     "cov_accept": (COVS, ACCEPTED),
 }
+# A compiled chain's draw has little fixed cost to spread, and a short series has few clusters to
+# move among. Measured on the Nile, two rounds then give more per second than four.
+_SHORT_SERIES, _SHORT_ROUNDS = 250, 2
 _ROWS, _COLUMNS = np.transpose(list(RATES.values()))
 
 
@@ -61,6 +64,7 @@ class MixtureMoves(DiscreteMoves):
         self.from_prior = one_of(proposal, "proposal", ("gibbs", "prior")) == "prior"
         self.sweeps = None if sweeps is None else whole_number(sweeps, "sweeps")
         starts = None if starts is None else whole_number(starts, "starts")
+        self._runs_compiled = compiler.is_for_whole_chains
         self.known_likelihoods = _state_spaces_to_sample(model, variables)
         self._evaluators = [SeriesEvaluator(model, v, compiler) for v in self.known_likelihoods]
         self.functions = [evaluator.function for evaluator in self._evaluators]
@@ -75,6 +79,8 @@ class MixtureMoves(DiscreteMoves):
         """The call of a series' moves, whose `last` arguments are a generator and two outputs."""
         model, y, mixtures = at_point.model, at_point.y, tuple(at_point.mixtures)
         schedule, tag = default_schedule(model, mixtures, self.sweeps), coefficient_tag(model)
+        if self._runs_compiled and len(y) <= _SHORT_SERIES:
+            schedule = schedule._replace(n_conditional=min(schedule.n_conditional, _SHORT_ROUNDS))
         if is_density and not self.from_prior:
             for_gaps = model if np.isnan(y).any() else None
             n_rounds = schedule.n_rounds * schedule.n_conditional

@@ -9,7 +9,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.analysis.any_model.states import smooth
 from pymc_dpssm.analysis.change_points.model import (
     BREAKS,
     ERRORS,
@@ -27,11 +26,16 @@ from pymc_dpssm.analysis.change_points.table import (
     observed_noise,
     tabulate,
 )
+from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.kernels.augmented.paths import mean_path
+from pymc_dpssm.sampling.functions import NotCompilable
+from pymc_dpssm.sampling.sample import sample_compiled
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import fraction
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 _FEWEST_POINTS = 8
+_SIZING_DRAWS = 100  # each gives the breaks' exact means given its labels, so few are enough
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,14 @@ class ChangePoints:
     model: pm.Model = field(repr=False)
 
 
+def _mean_state_noise(idata: Any, model: pm.Model) -> Array:
+    """The posterior mean of the state noise, (T, r)."""
+    fit = LinearFit.of_series(idata, SERIES, model)
+    fit.keep_about(_SIZING_DRAWS)
+    points = map(fit.at, np.ndindex(fit.shape))
+    return np.mean([mean_path(point.model, point.y).state_noise for point in points], axis=0)
+
+
 def change_points(
     y: Any, *, threshold: float = 0.5, random_seed: Any = None, **sample_kwargs: Any
 ) -> ChangePoints:
@@ -104,7 +116,8 @@ def change_points(
         The probability above which a change or an outlier is listed.
     random_seed : int or Generator, optional
     **sample_kwargs
-        For `pm.sample`, such as `draws` or `cores`.
+        As for `pm.sample`, such as `draws` or `cores`. The chains run in compiled code, as those
+        of `sample` do, unless an option needs `pm.sample` itself.
 
     Returns
     -------
@@ -140,14 +153,17 @@ def change_points(
         "draws": draws,
         "tune": max(2 * draws // 3, 100),
         "chains": 2,
-        "cores": 1,
         "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
-        "step": DPMClusterStep(sweeps=1, model=model),  # given here, it runs before NUTS
         "initvals": initial_values(model),
         "compute_convergence_checks": False,
         "quiet": not sample_kwargs.get("progressbar"),
     }
-    idata = pm.sample(model=model, random_seed=random_seed, **(defaults | sample_kwargs))
+    options = defaults | {"random_seed": random_seed} | sample_kwargs
+    try:
+        idata = sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}} | options)
+    except NotCompilable:  # an option that only `pm.sample` has
+        step = DPMClusterStep(sweeps=1, model=model)  # given here, it runs before NUTS
+        idata = pm.sample(model=model, **{"cores": 1, "step": step} | options)
 
     time, seen = series.index.to_flat_index().rename("time"), series.notna().to_numpy()
     breaks, errors = (
@@ -163,7 +179,7 @@ def change_points(
     either, level, slope, outlier = (
         xr.DataArray(event.mean(axis=0), {"time": time}, name="probability") for event in events
     )
-    state_noise = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
+    state_noise = _mean_state_noise(idata, model)[:, :2]
     table = tabulate(breaks, limit)
     sizes = float(model["spread"].get_value()), wandering_limit(idata.posterior)
     table = measure_and_prune(table, observed_noise(state_noise, seen), *sizes)

@@ -84,6 +84,8 @@ class GroupEvaluator:
 class PointCompiler:
     """Compiles a model's tensors into functions of a sampler's point, as PyMC's steps do."""
 
+    is_for_whole_chains = False  # whether compiled code, and not Python, will call the functions
+
     def __init__(self, model: pm.Model, compile_kwargs: dict[str, Any] | None) -> None:
         self.model, self._options = model, compile_kwargs or {}
 

@@ -30,11 +30,17 @@ from pymc_dpssm.kernels.runtime.side_by_side import serve
 serve(sys.stdin.buffer)
 """
 _requested: set[tuple[str, str, tuple[Any, ...]]] = set()
+_is_alone = threading.Event()
 
 
 def available_cores() -> int:
     """Return the number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def never_side_by_side() -> None:
+    """Make this process compile alone from now on, since its siblings take the other cores."""
+    _is_alone.set()
 
 
 def serve(pipe: IO[bytes]) -> None:
@@ -70,7 +76,7 @@ def compile_side_by_side(calls: Iterable[tuple[Any, ...]]) -> list[threading.Thr
     Each call is a kernel with arguments of the types that it will get. The longest come first.
     """
     jobs = []
-    for kernel, *arguments in () if numba.config.DISABLE_JIT else calls:
+    for kernel, *arguments in () if numba.config.DISABLE_JIT or _is_alone.is_set() else calls:
         types = tuple(map(numba.typeof, arguments))
         job = kernel.py_func.__module__, kernel.py_func.__name__, types
         if job not in _requested and kernel.awaits_compiling(types):
