@@ -97,7 +97,7 @@ def _densities() -> None:
     with pm.Model():
         DPMixtureDensity("y", alpha=1, observed=_Y)
         noise_density(_fit(), "y")
-    SequentialMixture().run(_Y)
+    SequentialMixture(1, None, like=_Y).run(_Y)
 
 
 def _jump_markov() -> None:

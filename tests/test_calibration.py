@@ -2,7 +2,8 @@
 
 Each replication draws all variables and the data from the prior, fits the data, and ranks the true
 value of each label-free quantity among thinned posterior draws. Those ranks are uniform if the
-sampler is right. Chains start where they would for a user, not at the truth.
+sampler is right. Chains start where they would for a user, not at the truth. The first four models
+run as compiled chains, and one of them under `pm.sample()` as well.
 """
 
 from collections.abc import Callable
@@ -190,15 +191,19 @@ def test_ranks_are_uniform(name):
     assert is_uniform(p_values(STUDIES[name]))
 
 
+def test_ranks_are_uniform_under_pm_sample():
+    step = partial(dp.DPMClusterStep, sweeps=1)
+    assert is_uniform(p_values(STUDIES["DP state noise"], step=step))
+
+
 class EagerClusterStep(dp.DPMClusterStep):
     """It counts the weight of a new cluster twice."""
 
-    def _update(self, evaluator, at_point, sweeps):
-        eager = [
-            mixture._replace(urn=mixture.urn._replace(alpha=2 * mixture.urn.alpha))
-            for mixture in at_point.mixtures
-        ]
-        return super()._update(evaluator, at_point._replace(mixtures=eager), sweeps)
+    def step(self, point):
+        doubled = {"e_alpha_log__": point["e_alpha_log__"] + np.log(2)}
+        self.starting = False  # a scattered start would move alpha
+        moved, statistics = super().step(point | doubled)
+        return moved | {"e_alpha_log__": point["e_alpha_log__"]}, statistics
 
 
 def test_a_sampler_that_opens_clusters_twice_too_readily_is_rejected():

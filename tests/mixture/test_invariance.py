@@ -229,6 +229,8 @@ def uncompiled(monkeypatch):
         monkeypatch.setattr(gibbs, name, getattr(gibbs, name).py_func)
     for module, name in product((gibbs, schedule), ("gibbs_rounds", "collapsed_gibbs_rounds")):
         monkeypatch.setattr(module, name, getattr(module, name).py_func)
+    for name in ("scheduled_moves", "_rounds", "condition_on_undriven_noise"):
+        monkeypatch.setattr(schedule, name, getattr(schedule, name).py_func)
 
     def with_tag(model, tag, state_offset):
         return model._replace(size_tag=tag, state_offset=state_offset)
@@ -305,9 +307,9 @@ def test_a_draw_of_the_means_that_takes_the_coefficients_as_known_is_caught(unco
     assert means_score(TINY["sparse DP state, fixed"]) > LIMIT
 
 
-def test_conditioning_on_the_mean_of_the_undriven_noise_is_caught(monkeypatch):
-    def at_the_mean(model, y, rng):
-        return None, paths.mean_path(model._replace(roles=model.roles[:0]), y)
+def test_conditioning_on_the_mean_of_the_undriven_noise_is_caught(uncompiled):
+    def at_the_mean(model, y, tag, rng):
+        return paths.mean_path(model._replace(roles=model.roles[:0]), y)
 
-    monkeypatch.setattr(undriven_states, "draw_start_and_path", at_the_mean)
+    uncompiled.setattr(undriven_states, "draw_moving_path", at_the_mean)
     assert one_move_score(TINY["DP obs, undriven"], "conjugate", 3000) > LIMIT

@@ -91,10 +91,11 @@ def test_alternating_data_and_paths_keeps_the_prior():
 
 
 def test_conditioning_on_the_coefficients_mean_is_caught(monkeypatch):
-    condition = fixed_states.condition_on_coefficients
-    at_the_mean = lambda model, y, rng: condition(model, y, None)  # noqa: E731
+    condition = fixed_states.conditional_model
+    at_the_mean = lambda model, y, tag, rng: condition(model, y, tag, None)  # noqa: E731
     monkeypatch.setattr(fixed_states, "chance_of_whole_state", lambda model: 0)
-    monkeypatch.setattr(fixed_states, "condition_on_coefficients", at_the_mean)
+    monkeypatch.setattr(fixed_states, "regime_moves", fixed_states.regime_moves.py_func)
+    monkeypatch.setattr(fixed_states, "conditional_model", at_the_mean)
     assert score(posterior()) > LIMIT
 
 
