@@ -10,6 +10,7 @@ import threading
 import time
 import warnings
 from collections import UserDict
+from contextlib import closing
 from fractions import Fraction
 from pathlib import Path
 
@@ -21,12 +22,13 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_dpssm as dp
 from pymc_dpssm._compat import trace_group, trace_of
 from pymc_dpssm.fleet import folder as folders
+from pymc_dpssm.fleet import process
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import _Digester, digest
 from pymc_dpssm.fleet.keys import file_name, seeds_of
@@ -103,6 +105,88 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(local, client, tm
     assert draws(fits) == draws(local)
     client.wait_for_workers(2)
     assert len(before - set(client.run(os.getpid).values())) == 1
+
+
+JOB_BYTES = 2_000_000
+
+
+def large_job(seconds=0.0, killed=None):
+    """A `build_model` of 2 MB that fails with its number of calls and its process.
+
+    The first to run kills its worker, if there is a file to remember that by.
+    """
+    ballast, calls = np.random.default_rng(0).bytes(JOB_BYTES), []
+
+    def build_model(y):
+        if killed and not killed.exists():
+            killed.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        calls.append(y)
+        time.sleep(seconds)
+        raise ValueError(f"{len(ballast)} {len(calls)} {os.getpid()}")
+
+    return build_model
+
+
+def processes_with_fresh_jobs(fits, n_series):
+    """The processes that ran a `large_job`, each time on a whole and unused copy."""
+    reports = [error.rpartition(" ") for error in fits.errors.values()]
+    assert [report[0] for report in reports] == [f"ValueError: {JOB_BYTES} 1"] * n_series
+    return {int(report[2]) for report in reports}
+
+
+class TaskSizes(SchedulerPlugin):
+    """Adds up the pickled sizes of the tasks that a scheduler is given."""
+
+    name, total = "sizes", 0
+
+    def update_graph(self, scheduler, *, tasks, **others):
+        self.total += sum(len(cloudpickle.dumps(scheduler.tasks[key].run_spec)) for key in tasks)
+
+
+def test_a_scheduler_gets_the_job_once_and_forgets_it(client):
+    scheduler = client.cluster.scheduler
+    scheduler.add_plugin(sizes := TaskSizes())
+    fits = dp.fit_many(large_job(0.02), dict.fromkeys(range(150)), client, progressbar=False)
+    scheduler.remove_plugin(sizes.name)
+    assert JOB_BYTES < sizes.total < 1.2 * JOB_BYTES
+    assert processes_with_fresh_jobs(fits, 150) == set(client.run(os.getpid).values())
+    deadline = time.monotonic() + 20
+    while scheduler.tasks and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert not scheduler.tasks
+
+
+def test_a_few_series_do_not_all_wait_for_the_worker_that_has_the_job(client):
+    fits = dp.fit_many(large_job(2.5), dict.fromkeys(range(2)), client, progressbar=False)
+    assert len(processes_with_fresh_jobs(fits, 2)) == 2
+
+
+def test_a_local_worker_gets_each_job_once(monkeypatch):
+    sizes, send, worker = [], process._send, process.WorkerProcess()
+
+    def measured_send(pipe, message):
+        sizes.append(len(cloudpickle.dumps(message)))
+        send(pipe, message)
+
+    def error_of(job):
+        return worker.run(Task(job, cloudpickle.dumps(("key", None)), None)).error
+
+    monkeypatch.setattr(process, "_send", measured_send)
+    large, other = (cloudpickle.dumps(Job(f, None, (), {}, [1], None)) for f in (large_job(), repr))
+    with closing(worker):
+        assert all(error_of(large).startswith(f"ValueError: {JOB_BYTES} 1 ") for _ in range(20))
+        assert JOB_BYTES < sum(sizes) < 1.2 * JOB_BYTES
+        assert "must return a PyMC model" in error_of(other)
+
+
+@pytest.mark.validate
+def test_the_job_outlives_the_only_worker_that_had_it(tmp_path):
+    build_model = large_job(killed=tmp_path / "killed")
+    with start_cluster(1) as cluster, Client(cluster) as client:
+        before = set(client.run(os.getpid).values())
+        fits = dp.fit_many(build_model, dict.fromkeys(range(20)), client, progressbar=False)
+    assert processes_with_fresh_jobs(fits, 20).isdisjoint(before)
 
 
 def test_an_interrupted_run_resumes(local, client, tmp_path, ctrl_c):

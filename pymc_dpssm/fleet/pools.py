@@ -57,10 +57,11 @@ class LocalPool:
         self._threads.shutdown()
 
 
-def _run_on_dask(task: Task, client_pid: int) -> Outcome:
+def _run_on_dask(job: bytes, series: bytes, stored_stamp: str | None, client_pid: int) -> Outcome:
     """Run a task in this Dask worker's process if it is alone there, or else in a child."""
     from distributed import get_worker
 
+    task = Task(job, series, stored_stamp)
     if get_worker().state.nthreads == 1 and os.getpid() != client_pid:
         return run_task(task)
     # PyMC is not thread-safe, so a thread that shares its process gets one of its own.
@@ -72,7 +73,8 @@ def _run_on_dask(task: Task, client_pid: int) -> Outcome:
 class DaskPool:
     """The workers of a Dask cluster, with the interface of `LocalPool`.
 
-    Dask itself runs a dead worker's tasks again.
+    All tasks of a pool have one job, which is sent once, as a Dask task that they depend on. Unlike
+    scattered data, it outlives the workers that hold it: Dask runs a dead worker's tasks again.
     """
 
     def __init__(self, client: Any) -> None:
@@ -88,12 +90,17 @@ class DaskPool:
         if client.asynchronous or client.status != "running":
             state = "asynchronous" if client.asynchronous else client.status
             raise ValueError(f"`client` must be a running, blocking Client, but is {state}.")
-        self._client = client
+        self._client, self._name = client, f"fit_many-{uuid.uuid4().hex}"
+        self._job: Any = None  # its future
         self.window = max(_BACKLOG, 4 * sum(client.nthreads().values()))
 
     def submit(self, task: Task) -> Any:
-        name = f"fit_many-{uuid.uuid4().hex}"
-        return self._client.submit(_run_on_dask, task, os.getpid(), key=name)
+        if self._job is None or self._job.status in ("error", "cancelled"):
+            self._job = self._client.submit(bytes, task.job, key=f"fleet_job-{uuid.uuid4().hex}")
+        # Dask spreads a large group of keys over all workers, wherever their input is.
+        key = self._name, uuid.uuid4().hex
+        arguments = self._job, task.series, task.stored_stamp, os.getpid()
+        return self._client.submit(_run_on_dask, *arguments, key=key)
 
     def may_blame_wrong_task(self, error: BaseException) -> bool:
         """Whether a worker died, which Dask blames on every task that the worker held."""
@@ -102,5 +109,5 @@ class DaskPool:
         return isinstance(error, KilledWorker)
 
     def close(self, unfinished: Iterable[Any]) -> None:
-        if self._client.status == "running" and (futures := list(unfinished)):
-            self._client.cancel(futures)
+        if self._client.status == "running" and self._job is not None:
+            self._client.cancel([*unfinished, self._job])

@@ -39,7 +39,10 @@ def _send(pipe: Any, message: Any) -> None:
 
 
 def serve(tasks: IO[bytes], outcomes: IO[bytes]) -> None:
-    """The worker's main loop: read tasks from one pipe, and write their outcomes to the other."""
+    """The worker's main loop: read tasks from one pipe, and write their outcomes to the other.
+
+    A task with an empty job has that of the task before it.
+    """
     waiting: SimpleQueue[Task] = SimpleQueue()
 
     def listen() -> None:
@@ -51,8 +54,11 @@ def serve(tasks: IO[bytes], outcomes: IO[bytes]) -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     _send(outcomes, "ready")
+    job = b""
     while True:
-        outcome = run_task(waiting.get())
+        task = waiting.get()
+        job = task.job or job
+        outcome = run_task(task._replace(job=job))
         sys.stdout.flush()
         _send(outcomes, outcome)
 
@@ -74,6 +80,7 @@ class WorkerProcess:
 
     def __init__(self) -> None:
         self._process: Any = None
+        self._job = b""  # the one that the process has
         self._lock, self._is_closed = threading.Lock(), False
 
     def _start(self) -> None:
@@ -83,6 +90,7 @@ class WorkerProcess:
             # -P keeps files in the working folder from shadowing the standard library.
             command, pipe = [sys.executable, "-P", "-c", _PROGRAM], subprocess.PIPE
             self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe)
+            self._job = b""
             self._end = weakref.finalize(self, _end, self._process)
         _send(self._process.stdin, sys.path)
         pickle.load(self._process.stdout)
@@ -93,7 +101,10 @@ class WorkerProcess:
             try:
                 if self._process is None:
                     self._start()
-                _send(self._process.stdin, task)
+                _send(
+                    self._process.stdin, task._replace(job=b"") if task.job == self._job else task
+                )
+                self._job = task.job
                 return pickle.load(self._process.stdout)
             except _PIPE_ERRORS:
                 if self._process is None:  # the system would not start one
