@@ -1,6 +1,7 @@
 """`fit_many` on local workers and on a real Dask cluster."""
 
 import datetime
+import importlib
 import json
 import os
 import signal
@@ -28,9 +29,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_dpssm as dp
 from pymc_dpssm._compat import trace_group, trace_of
 from pymc_dpssm.fleet import folder as folders
-from pymc_dpssm.fleet import process
+from pymc_dpssm.fleet import libraries, process
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
-from pymc_dpssm.fleet.fingerprint import _Digester, digest
+from pymc_dpssm.fleet.fingerprint import _Digester, _parts, digest
 from pymc_dpssm.fleet.keys import file_name, seeds_of
 from pymc_dpssm.fleet.read_series import read_series
 from pymc_dpssm.fleet.settings import sampler_options
@@ -379,6 +380,107 @@ def test_a_functions_digest_follows_what_it_uses_but_not_where_it_stands():
     source = "level = 1\ndef helper(): return level + 2\nreduce = lambda idata: [helper().real]"
     assert of(source) == of("real = 3\n\n" + source)
     assert len({of(source), of(source.replace("1", "3")), of(source.replace("2", "3"))}) == 3
+
+
+INSTALLED = {
+    "survey/__init__.py": "",
+    "survey/fits.py": """
+import numpy as np
+import survey_units
+from survey.tools import Scale, helper
+def reduce(idata): return np.mean(helper()) + Scale().factor() + survey_units.METRE + 101
+def step():
+    from . import late
+    return late.width()
+""",
+    "survey/tools.py": """
+def helper(): return 102
+class Scale:
+    def factor(self): return 103
+def unused(): return 106
+""",
+    "survey/late.py": "def width(): return 104",
+    "survey_units.py": "METRE = 105",
+}
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """A function that puts `INSTALLED` in a site-packages with one edit, and imports it anew."""
+    site = tmp_path / "site-packages"
+
+    def forget():
+        for name in [name for name in sys.modules if name.startswith("survey")]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def install(origin=None, edited=None):
+        files = {name: text.replace(str(edited), "7") for name, text in INSTALLED.items()}
+        for name, needs in (("survey", "Survey.Units>=1"), ("survey_units", "numpy")):
+            info = f"{name}-1.dist-info"
+            if origin is not None:
+                files[f"{info}/METADATA"] = f"Name: {name}\nVersion: 1\nRequires-Dist: {needs}\n"
+                files[f"{info}/top_level.txt"] = name
+            if origin == "folder":
+                files[f"{info}/direct_url.json"] = "{}"
+        for name, text in files.items():
+            (site / name).parent.mkdir(parents=True, exist_ok=True)
+            (site / name).write_text(text)
+        forget()
+        return importlib.import_module("survey.fits")
+
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for cached in (libraries.is_library, libraries._distributions, libraries._with_requirements):
+        cached.cache_clear()
+    yield install
+    forget()
+
+
+@pytest.mark.parametrize("origin", [None, "folder", "index"])
+def test_an_edit_to_installed_code_changes_the_digest(install, origin):
+    def of(edited=None):
+        module = install(origin, edited)
+        return digest(module.reduce, module.step)
+
+    before = of()
+    assert all(of(edited) != before for edited in range(101, 106))
+    assert of() == before
+    assert (of(106) == before) == (origin != "index")
+
+
+def test_numerical_libraries_count_by_name_wherever_they_are_imported():
+    def reduce(idata):
+        import statistics
+
+        from scipy import stats
+
+        return statistics.mean(stats.zscore(idata))
+
+    assert _parts(reduce)[-1] == {}
+    assert _parts(np) == "numpy" and _parts(Fraction) == ("fractions", "Fraction")
+    assert _parts(xr.concat) == (xr.concat.__module__, "concat", None)
+
+
+@pytest.fixture
+def rerun(tmp_path, monkeypatch):
+    """`fit_many` into one folder, in this process, with `reduce(None)` in place of a fit."""
+    monkeypatch.setattr(process.WorkerProcess, "run", lambda self, task: run_task(task))
+    monkeypatch.setattr("pymc_dpssm.fleet.task._sample", lambda job, *others: job.reduce(None))
+
+    def rerun(keys, reduce=repr):
+        series, folder = dict.fromkeys(keys, SERIES[1]), tmp_path / "fits"
+        fits = dp.fit_many(normal_model, series, reduce=reduce, folder=folder, cores=1, **QUICK)
+        assert not fits.errors, fits.tracebacks
+        return fits
+
+    return rerun
+
+
+def test_a_rerun_refits_after_an_edit_to_an_installed_reduce(install, rerun):
+    assert rerun("a", install().reduce)["a"] == 411
+    assert rerun("a", install().reduce).reused == ["a"]
+    assert rerun("a", install(edited=101).reduce)["a"] == 317
 
 
 def test_our_classes_and_attributes_keep_their_names_in_stamps():

@@ -7,13 +7,12 @@ Stored fits hold these digests, so any change to what is hashed, or how, makes u
 """
 
 import dis
-import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from functools import cache
+from contextlib import suppress
 from hashlib import sha256
-from pathlib import Path
+from importlib import import_module
+from importlib.util import resolve_name
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scalar import ScalarOp
 from pytensor.tensor.random.type import RandomType
 
+from pymc_dpssm.fleet.libraries import is_library, library_digest
 from pymc_dpssm.fleet.stamp_names import (
     is_ours,
     stamp_name,
@@ -36,19 +36,12 @@ from pymc_dpssm.fleet.stamp_names import (
 )
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, type(...), np.dtype)
-_OUR_LIBRARIES = ("pymc_dpssm", "pymc", "pytensor")  # even if they are installed from a checkout
 
 
-@cache
-def _is_library(module_name: str | None) -> bool:
-    """Whether a module's code is known by name, as opposed to code that the user edits."""
-    if module_name is None or module_name in ("__main__", "__mp_main__"):
-        return False
-    if module_name.partition(".")[0] in (*_OUR_LIBRARIES, *sys.builtin_module_names):
-        return True
-    file = Path(getattr(sys.modules.get(module_name), "__file__", None) or "")
-    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
-    return is_installed or file.is_relative_to(sysconfig.get_path("stdlib"))
+def _named(module_name: str | None, name: Any) -> Any:
+    """A name from a library, with the library's sources unless the name alone counts."""
+    sources = library_digest(module_name)
+    return name if sources is None else (name, sources)
 
 
 def _loaded(code: types.CodeType, operations: tuple[str, ...]) -> Iterator[str]:
@@ -59,9 +52,35 @@ def _loaded(code: types.CodeType, operations: tuple[str, ...]) -> Iterator[str]:
             yield from _loaded(constant, operations)
 
 
+def _imports(code: types.CodeType) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """The module and the names of each import, in the code and the functions inside it."""
+    ops = [op for op in dis.get_instructions(code) if op.opname != "EXTENDED_ARG"]
+    for level, names, op in zip(ops, ops[1:], ops[2:], strict=False):
+        if op.opname == "IMPORT_NAME":
+            yield "." * level.argval + op.argval, names.argval or ()
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _imports(constant)
+
+
+def _imported_parts(function: types.FunctionType, attributes: set[str]) -> dict[str, Any]:
+    """What a function imports when it runs, apart from modules that count by name alone."""
+    parts: dict[str, Any] = {}
+    attributes = attributes | set(_loaded(function.__code__, ("IMPORT_FROM",)))
+    for relative, names in _imports(function.__code__):
+        with suppress(Exception):  # the function may never get there, or only on a worker
+            name = resolve_name(relative, function.__globals__.get("__package__"))
+            if not is_library(package := name.partition(".")[0]):
+                __import__(name, fromlist=names)
+                parts[f"import {name}"] = _used_part(import_module(name), attributes)
+            elif sources := library_digest(package):
+                parts[f"import {name}"] = sources
+    return parts
+
+
 def _used_part(value: Any, attributes: set[str], seen: tuple[Any, ...] = ()) -> Any:
     """Of one of the user's own modules, the members that may be used. Other objects count whole."""
-    if not isinstance(value, types.ModuleType) or _is_library(value.__name__) or value in seen:
+    if not isinstance(value, types.ModuleType) or is_library(value.__name__) or value in seen:
         return value
     members = {name: member for name, member in vars(value).items() if name in attributes}
     return {
@@ -77,20 +96,21 @@ def _function_parts(function: types.FunctionType) -> Any:
             enclosed[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    if _is_library(function.__globals__.get("__name__")):
-        is_made = "<locals>" in function.__qualname__ or not _is_library(function.__module__)
-        return *stamp_name(function), enclosed if is_made else None
+    if is_library(home := function.__globals__.get("__name__")):
+        is_made = "<locals>" in function.__qualname__ or not is_library(function.__module__)
+        return _named(home, (*stamp_name(function), enclosed if is_made else None))
     names = function.__globals__.keys() & _loaded(code, ("LOAD_GLOBAL", "LOAD_NAME"))
     attributes = set(_loaded(code, ("LOAD_ATTR", "LOAD_METHOD")))
     outer = {name: function.__globals__[name] for name in names} | enclosed
     used = {name: _used_part(value, attributes) for name, value in outer.items()}
+    used |= _imported_parts(function, attributes)
     return code, function.__defaults__, function.__kwdefaults__, used
 
 
 def _class_parts(kind: type) -> Any:
     """A library's class counts by name, and the user's by its bases and members."""
-    if _is_library(kind.__module__):
-        return stamp_name(kind)
+    if is_library(kind.__module__):
+        return _named(kind.__module__, stamp_name(kind))
     members = {
         name: member
         for name, member in vars(kind).items()
@@ -166,7 +186,7 @@ def _parts(value: Any) -> Any:
         case types.CodeType():
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
         case types.ModuleType():
-            return value.__name__
+            return _named(value.__name__, value.__name__)
         case type():
             return _class_parts(value)
         case property():
@@ -181,7 +201,7 @@ def _parts(value: Any) -> Any:
     except Exception:  # such as a lock or a file, which says nothing about a result
         return type(value), getattr(value, "__name__", None)
     if isinstance(reduced, str):
-        return reduced
+        return _named(getattr(value, "__module__", None), reduced)
     parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
     return type(value), [_state(value, part) for part in parts]
 
