@@ -37,6 +37,7 @@ from pymc_dpssm.fleet.read_series import read_series
 from pymc_dpssm.fleet.settings import sampler_options
 from pymc_dpssm.fleet.stamp_names import STAMP_ATTRIBUTES, is_ours, stamp_name, stamp_state
 from pymc_dpssm.fleet.task import COMPILER, Job, Task, run_task
+from pymc_dpssm.kernels.runtime.sources import PACKAGE_DIGEST
 from tests.support import released
 from tests.support.helpers import PLAIN, jump_model, shifted_series
 from tests.support.paths import RELEASED
@@ -481,6 +482,25 @@ def test_a_rerun_refits_after_an_edit_to_an_installed_reduce(install, rerun):
     assert rerun("a", install().reduce)["a"] == 411
     assert rerun("a", install().reduce).reused == ["a"]
     assert rerun("a", install(edited=101).reduce)["a"] == 317
+
+
+@pytest.mark.parametrize("library", ["pymc_dpssm", "numpy"])
+def test_fits_of_another_version_are_reused_with_one_warning(rerun, monkeypatch, library):
+    assert libraries.versions()["pymc_dpssm"] == PACKAGE_DIGEST
+    assert libraries.versions()["numpy"] == np.__version__
+    with monkeypatch.context() as patch:
+        patch.setitem(libraries.versions(), library, "earlier")
+        rerun("ab")
+    for reused in ("ab", "abc"):  # reusing a fit does not bring it up to date
+        with pytest.warns(dp.FleetWarning) as caught:
+            fits = rerun("abc")
+        (message,) = (str(warning.message) for warning in caught)
+        assert message.startswith(f"2 of 3 series reuse fits from another version of {library},")
+        assert (fits.reused, list(fits.outdated)) == (list(reused), ["a", "b"])
+    for path in fits.outdated.values():
+        path.unlink()
+    with warnings.catch_warnings(action="error", category=dp.FleetWarning):
+        assert [rerun("abc").reused, rerun("abc").reused] == [["c"], ["a", "b", "c"]]
 
 
 def test_our_classes_and_attributes_keep_their_names_in_stamps():

@@ -91,6 +91,8 @@ def test_a_folder_of_fits_is_reused(path, tmp_path, monkeypatch):
     arguments["series"] = {key: arguments["series"][key] for key in keys}
     fits = dp.fit_many(folder=shutil.copytree(path, tmp_path / "fleet"), **arguments)
     assert (fits.reused, fits.errors) == (keys, {})
+    if path.parent.name == "0.1.0":  # its files record no versions
+        assert list(fits.outdated) == keys
 
 
 @each_stored("api.json")

@@ -118,6 +118,7 @@ def fit_many(
     job = cloudpickle.dumps(Job(build_model, reduce, reduce_keywords, options, entropy, settings))
     is_shown = bool(progressbar and getters and not sample_kwargs.get("quiet"))
     with progress_bar(len(getters), is_shown) as report:
-        fits = FleetRun(job, getters, pool, path, report).finish()
-    warn_of_problems(fits, len(getters))
+        run = FleetRun(job, getters, pool, path, report)
+        fits = run.finish()
+    warn_of_problems(fits, len(getters), run.changed_libraries)
     return fits

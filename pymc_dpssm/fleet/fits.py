@@ -12,9 +12,11 @@ from pymc_dpssm.fleet.keys import SUFFIX, key_text
 class FleetWarning(UserWarning):
     """Some of `fit_many`'s series failed, raised warnings or were left unfinished.
 
+    It also says when stored fits of another version were reused.
+
     See Also
     --------
-    Fits : Holds the details by key, in `errors`, `warnings` and `unfinished`.
+    Fits : Holds the details by key, in `errors`, `warnings`, `unfinished` and `outdated`.
 
     Examples
     --------
@@ -48,6 +50,9 @@ class Fits(Mapping[Hashable, Any]):
         By key, the warnings of a fit and PyMC's complaints about its convergence.
     reused : list
         The keys whose fits were already in the folder.
+    outdated : dict of Path
+        By key, the files of the fits that `fit_many` reused although another version of this
+        package, or of a library such as PyMC or NumPy, made them. Delete those to fit them again.
     unfinished : list
         The keys that an interrupt left without a result.
 
@@ -67,6 +72,7 @@ class Fits(Mapping[Hashable, Any]):
         self.tracebacks: dict[Hashable, str] = {}
         self.warnings: dict[Hashable, tuple[str, ...]] = {}
         self.reused: list[Hashable] = []
+        self.outdated: dict[Hashable, Path] = {}
         self.unfinished: list[Hashable] = []
 
     @classmethod
@@ -105,6 +111,7 @@ class Fits(Mapping[Hashable, Any]):
     def __repr__(self) -> str:
         others = {
             "reused": self.reused,
+            "outdated": self.outdated,
             "with warnings": self.warnings,
             "failed": self.errors,
             "unfinished": self.unfinished,

@@ -22,12 +22,14 @@ class FitHeader(NamedTuple):
     """What a file says about its fit, besides the result.
 
     The `stamp` is a digest of the settings, the data and the model. A rerun reuses the fit if it
-    finds the same one.
+    finds the same one. `versions` are those of the libraries that made the fit. They are optional
+    in format 1: version 0.1.0 writes none, and ignores them.
     """
 
     key: Hashable
     stamp: str
     warnings: tuple[str, ...]
+    versions: dict[str, str] | None = None
 
 
 def as_folder(folder: Any) -> Path:
@@ -54,6 +56,7 @@ def write_fit(path: Path, header: FitHeader, result: Any) -> None:
     """Write one fit's file, atomically."""
     arrays: dict[str, Array] = {}
     fields = {"format": FIT_FORMAT, "stamp": header.stamp, "warnings": header.warnings}
+    fields |= {"versions": header.versions}
     fields |= {"key": encode(header.key, arrays), "result": encode(result, arrays)}
     write_checkpoint(path, _KIND, fields, arrays)
 
@@ -78,7 +81,8 @@ def read_header(path: Path) -> FitHeader | None:
         fields, arrays = _read(path)
     except (FileNotFoundError, DamagedFit):
         return None
-    return FitHeader(decode(fields["key"], arrays), fields["stamp"], tuple(fields["warnings"]))
+    key = decode(fields["key"], arrays)
+    return FitHeader(key, fields["stamp"], tuple(fields["warnings"]), fields.get("versions"))
 
 
 def read_result(path: Path, stamp: str) -> Any:

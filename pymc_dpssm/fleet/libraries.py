@@ -3,6 +3,7 @@
 A folder does not tell, since users install their code too. There are three kinds:
 
 - Python and the usual numerical libraries count by name, so an upgrade keeps the stored fits.
+  A fit records their `versions`, so that a rerun can say when they differ.
 - Any other package from an index, such as PyPI, counts by its source files. It may be the user's,
   but following its functions would lead through a whole library and its caches.
 - All else is the user's, and counts by the functions and values that are used.
@@ -18,6 +19,8 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
+from pymc_dpssm.kernels.runtime.sources import PACKAGE_DIGEST
+
 _NUMERICAL = (
     *("pymc", "pytensor", "numba", "numpy", "scipy", "pandas", "xarray"),
     *("arviz", "arviz_base", "arviz_stats", "xarray_einstats"),
@@ -28,6 +31,26 @@ _BY_NAME = {
     *("narwhals", "polars", "pyarrow", "dateutil", "pytz", "cftime"),
     *("cloudpickle", "dask", "distributed"),
 }
+
+
+@cache
+def versions() -> dict[str, str]:
+    """By name, the versions of the libraries that decide the draws and what is made of them.
+
+    This package's is a hash of its source, so no release can forget to change it.
+    """
+    found = {"pymc_dpssm": PACKAGE_DIGEST}
+    for name in _NUMERICAL:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def changed_libraries(stored: dict[str, str] | None, current: dict[str, str]) -> set[str]:
+    """The libraries whose `versions` differ from a stored fit's. Version 0.1.0 stored none."""
+    if stored is None:
+        return {"pymc_dpssm"}
+    return {name for name in stored.keys() & current.keys() if stored[name] != current[name]}
 
 
 def _paths(module_name: str) -> list[Path]:

@@ -44,13 +44,19 @@ def _by_message(messages: Mapping[Hashable, Iterable[str]]) -> str:
     return "".join(lines) + "\n  ..." * (len(keys) > _MAX_MESSAGES)
 
 
-def warn_of_problems(fits: Fits, total: int) -> None:
-    """Give one `FleetWarning` each for the series that failed, warned or are unfinished."""
+def warn_of_problems(fits: Fits, total: int, changed_libraries: Iterable[str]) -> None:
+    """Give one `FleetWarning` each for the failed, warning, unfinished and outdated series."""
+    outdated = (
+        f"reuse fits from another version of {', '.join(sorted(changed_libraries))}, so a new fit "
+        "may give other draws. To fit them again, delete the files in `.outdated.values()` and "
+        "rerun, or give another `folder`."
+    )
     errors = {key: [error] for key, error in fits.errors.items()}
     for keys, text in (
         (errors, f"failed; see `.errors` and `.tracebacks`.{_by_message(errors)}"),
         (fits.warnings, f"gave warnings; see `.warnings`.{_by_message(fits.warnings)}"),
         (fits.unfinished, "are unfinished, since the run was interrupted; see `.unfinished`."),
+        (fits.outdated, outdated),
     ):
         if keys:
             warnings.warn(f"{len(keys)} of {total} series {text}", FleetWarning, stacklevel=3)

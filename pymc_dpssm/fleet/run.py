@@ -14,6 +14,7 @@ import cloudpickle
 from pymc_dpssm.fleet.fits import FitOnDisk, Fits
 from pymc_dpssm.fleet.folder import FitHeader, read_header, write_fit
 from pymc_dpssm.fleet.keys import file_name
+from pymc_dpssm.fleet.libraries import changed_libraries
 from pymc_dpssm.fleet.pools import DaskPool, LocalPool
 from pymc_dpssm.fleet.task import Outcome, Task
 from pymc_dpssm.kernels.runtime.interrupts import set_python_handler
@@ -48,7 +49,8 @@ class FleetRun:
     """One call of `fit_many`: it submits a task per series to a pool, and keeps the outcomes.
 
     `job` is the pickled `Job`, `series` has by key a function that fetches the data, and `report`
-    takes the numbers of finished and of failed series.
+    takes the numbers of finished and of failed series. `changed_libraries` collects the libraries
+    of which a reused fit had another version.
     """
 
     def __init__(
@@ -69,6 +71,8 @@ class FleetRun:
         self._failures: dict[Hashable, Outcome] = {}
         self._warnings: dict[Hashable, tuple[str, ...]] = {}
         self._reused: set[Hashable] = set()
+        self._outdated: dict[Hashable, Path] = {}
+        self.changed_libraries: set[str] = set()
         self._to_run_alone: deque[Hashable] = deque()
 
     def finish(self) -> Fits:
@@ -134,8 +138,11 @@ class FleetRun:
             if outcome.result is None:
                 header = self._headers[key]
                 self._reused.add(key)
+                if changed := changed_libraries(header.versions, outcome.versions or {}):
+                    self._outdated[key] = path
+                    self.changed_libraries |= changed
             else:
-                header = FitHeader(key, str(outcome.stamp), outcome.warnings)
+                header = FitHeader(key, str(outcome.stamp), outcome.warnings, outcome.versions)
                 write_fit(path, header, cloudpickle.loads(outcome.result))
             self._results[key], self._warnings[key] = FitOnDisk(path, header.stamp), header.warnings
         self._report(len(self._results), len(self._failures))
@@ -149,6 +156,8 @@ class FleetRun:
                 fits.unfinished.append(key)
             elif key in self._reused:
                 fits.reused.append(key)
+                if key in self._outdated:
+                    fits.outdated[key] = self._outdated[key]
             if messages := self._warnings.get(key):
                 fits.warnings[key] = messages
         return fits

@@ -16,6 +16,7 @@ from pymc_dpssm._compat import CONVERGENCE_LOGGER, compiling_with, worker_settin
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.keys import seeds_of
+from pymc_dpssm.fleet.libraries import versions
 
 COMPILER = CachingCompiler()  # lasts as long as the worker
 
@@ -53,6 +54,7 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()
     error: str | None = None
     traceback: str = ""
+    versions: dict[str, str] | None = None  # of the worker's libraries
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":
@@ -122,4 +124,4 @@ def run_task(task: Task) -> Outcome:
             outcome = _fit(task)
     except BaseException as error:  # even `sys.exit` fails only this series
         outcome = Outcome.of_error(error)
-    return outcome._replace(warnings=tuple(dict.fromkeys(messages)))
+    return outcome._replace(warnings=tuple(dict.fromkeys(messages)), versions=versions())
