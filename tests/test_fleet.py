@@ -138,12 +138,16 @@ def processes_with_fresh_jobs(fits, n_series):
 
 
 class TaskSizes(SchedulerPlugin):
-    """Adds up the pickled sizes of the tasks that a scheduler is given."""
+    """The pickled size of each task that a scheduler is given, by key."""
 
-    name, total = "sizes", 0
+    name = "sizes"
+
+    def __init__(self):
+        self.by_key = {}
 
     def update_graph(self, scheduler, *, tasks, **others):
-        self.total += sum(len(cloudpickle.dumps(scheduler.tasks[key].run_spec)) for key in tasks)
+        for key in set(tasks) - self.by_key.keys():  # `tasks` also lists their inputs
+            self.by_key[key] = len(cloudpickle.dumps(scheduler.tasks[key].run_spec))
 
 
 def test_a_scheduler_gets_the_job_once_and_forgets_it(client):
@@ -151,7 +155,7 @@ def test_a_scheduler_gets_the_job_once_and_forgets_it(client):
     scheduler.add_plugin(sizes := TaskSizes())
     fits = dp.fit_many(large_job(0.02), dict.fromkeys(range(150)), client, progressbar=False)
     scheduler.remove_plugin(sizes.name)
-    assert JOB_BYTES < sizes.total < 1.2 * JOB_BYTES
+    assert JOB_BYTES < sum(sizes.by_key.values()) < 1.2 * JOB_BYTES
     assert processes_with_fresh_jobs(fits, 150) == set(client.run(os.getpid).values())
     deadline = time.monotonic() + 20
     while scheduler.tasks and time.monotonic() < deadline:
