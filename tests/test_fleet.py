@@ -1,6 +1,7 @@
 """`fit_many` on local workers and on a real Dask cluster."""
 
 import datetime
+import importlib
 import json
 import os
 import signal
@@ -10,6 +11,7 @@ import threading
 import time
 import warnings
 from collections import UserDict
+from contextlib import closing
 from fractions import Fraction
 from pathlib import Path
 
@@ -21,19 +23,21 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_dpssm as dp
 from pymc_dpssm._compat import trace_group, trace_of
 from pymc_dpssm.fleet import folder as folders
+from pymc_dpssm.fleet import libraries, process
 from pymc_dpssm.fleet.compile_cache import CachingCompiler
-from pymc_dpssm.fleet.fingerprint import _Digester, digest
+from pymc_dpssm.fleet.fingerprint import _Digester, _parts, digest
 from pymc_dpssm.fleet.keys import file_name, seeds_of
 from pymc_dpssm.fleet.read_series import read_series
 from pymc_dpssm.fleet.settings import sampler_options
 from pymc_dpssm.fleet.stamp_names import STAMP_ATTRIBUTES, is_ours, stamp_name, stamp_state
 from pymc_dpssm.fleet.task import COMPILER, Job, Task, run_task
+from pymc_dpssm.kernels.runtime.sources import PACKAGE_DIGEST
 from tests.support import released
 from tests.support.helpers import PLAIN, jump_model, shifted_series
 from tests.support.paths import RELEASED
@@ -103,6 +107,92 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(local, client, tm
     assert draws(fits) == draws(local)
     client.wait_for_workers(2)
     assert len(before - set(client.run(os.getpid).values())) == 1
+
+
+JOB_BYTES = 2_000_000
+
+
+def large_job(seconds=0.0, killed=None):
+    """A `build_model` of 2 MB that fails with its number of calls and its process.
+
+    The first to run kills its worker, if there is a file to remember that by.
+    """
+    ballast, calls = np.random.default_rng(0).bytes(JOB_BYTES), []
+
+    def build_model(y):
+        if killed and not killed.exists():
+            killed.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        calls.append(y)
+        time.sleep(seconds)
+        raise ValueError(f"{len(ballast)} {len(calls)} {os.getpid()}")
+
+    return build_model
+
+
+def processes_with_fresh_jobs(fits, n_series):
+    """The processes that ran a `large_job`, each time on a whole and unused copy."""
+    reports = [error.rpartition(" ") for error in fits.errors.values()]
+    assert [report[0] for report in reports] == [f"ValueError: {JOB_BYTES} 1"] * n_series
+    return {int(report[2]) for report in reports}
+
+
+class TaskSizes(SchedulerPlugin):
+    """The pickled size of each task that a scheduler is given, by key."""
+
+    name = "sizes"
+
+    def __init__(self):
+        self.by_key = {}
+
+    def update_graph(self, scheduler, *, tasks, **others):
+        for key in set(tasks) - self.by_key.keys():  # `tasks` also lists their inputs
+            self.by_key[key] = len(cloudpickle.dumps(scheduler.tasks[key].run_spec))
+
+
+def test_a_scheduler_gets_the_job_once_and_forgets_it(client):
+    scheduler = client.cluster.scheduler
+    scheduler.add_plugin(sizes := TaskSizes())
+    fits = dp.fit_many(large_job(0.02), dict.fromkeys(range(150)), client, progressbar=False)
+    scheduler.remove_plugin(sizes.name)
+    assert JOB_BYTES < sum(sizes.by_key.values()) < 1.2 * JOB_BYTES
+    assert processes_with_fresh_jobs(fits, 150) == set(client.run(os.getpid).values())
+    deadline = time.monotonic() + 20
+    while scheduler.tasks and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert not scheduler.tasks
+
+
+def test_a_few_series_do_not_all_wait_for_the_worker_that_has_the_job(client):
+    fits = dp.fit_many(large_job(2.5), dict.fromkeys(range(2)), client, progressbar=False)
+    assert len(processes_with_fresh_jobs(fits, 2)) == 2
+
+
+def test_a_local_worker_gets_each_job_once(monkeypatch):
+    sizes, send, worker = [], process._send, process.WorkerProcess()
+
+    def measured_send(pipe, message):
+        sizes.append(len(cloudpickle.dumps(message)))
+        send(pipe, message)
+
+    def error_of(job):
+        return worker.run(Task(job, cloudpickle.dumps(("key", None)), None)).error
+
+    monkeypatch.setattr(process, "_send", measured_send)
+    large, other = (cloudpickle.dumps(Job(f, None, (), {}, [1], None)) for f in (large_job(), repr))
+    with closing(worker):
+        assert all(error_of(large).startswith(f"ValueError: {JOB_BYTES} 1 ") for _ in range(20))
+        assert JOB_BYTES < sum(sizes) < 1.2 * JOB_BYTES
+        assert "must return a PyMC model" in error_of(other)
+
+
+@pytest.mark.validate
+def test_the_job_outlives_the_only_worker_that_had_it(tmp_path):
+    build_model = large_job(killed=tmp_path / "killed")
+    with start_cluster(1) as cluster, Client(cluster) as client:
+        before = set(client.run(os.getpid).values())
+        fits = dp.fit_many(build_model, dict.fromkeys(range(20)), client, progressbar=False)
+    assert processes_with_fresh_jobs(fits, 20).isdisjoint(before)
 
 
 def test_an_interrupted_run_resumes(local, client, tmp_path, ctrl_c):
@@ -295,6 +385,126 @@ def test_a_functions_digest_follows_what_it_uses_but_not_where_it_stands():
     source = "level = 1\ndef helper(): return level + 2\nreduce = lambda idata: [helper().real]"
     assert of(source) == of("real = 3\n\n" + source)
     assert len({of(source), of(source.replace("1", "3")), of(source.replace("2", "3"))}) == 3
+
+
+INSTALLED = {
+    "survey/__init__.py": "",
+    "survey/fits.py": """
+import numpy as np
+import survey_units
+from survey.tools import Scale, helper
+def reduce(idata): return np.mean(helper()) + Scale().factor() + survey_units.METRE + 101
+def step():
+    from . import late
+    return late.width()
+""",
+    "survey/tools.py": """
+def helper(): return 102
+class Scale:
+    def factor(self): return 103
+def unused(): return 106
+""",
+    "survey/late.py": "def width(): return 104",
+    "survey_units.py": "METRE = 105",
+}
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """A function that puts `INSTALLED` in a site-packages with one edit, and imports it anew."""
+    site = tmp_path / "site-packages"
+
+    def forget():
+        for name in [name for name in sys.modules if name.startswith("survey")]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def install(origin=None, edited=None):
+        files = {name: text.replace(str(edited), "7") for name, text in INSTALLED.items()}
+        for name, needs in (("survey", "Survey.Units>=1"), ("survey_units", "numpy")):
+            info = f"{name}-1.dist-info"
+            if origin is not None:
+                files[f"{info}/METADATA"] = f"Name: {name}\nVersion: 1\nRequires-Dist: {needs}\n"
+                files[f"{info}/top_level.txt"] = name
+            if origin == "folder":
+                files[f"{info}/direct_url.json"] = "{}"
+        for name, text in files.items():
+            (site / name).parent.mkdir(parents=True, exist_ok=True)
+            (site / name).write_text(text)
+        forget()
+        return importlib.import_module("survey.fits")
+
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for cached in (libraries.is_library, libraries._distributions, libraries._with_requirements):
+        cached.cache_clear()
+    yield install
+    forget()
+
+
+@pytest.mark.parametrize("origin", [None, "folder", "index"])
+def test_an_edit_to_installed_code_changes_the_digest(install, origin):
+    def of(edited=None):
+        module = install(origin, edited)
+        return digest(module.reduce, module.step)
+
+    before = of()
+    assert all(of(edited) != before for edited in range(101, 106))
+    assert of() == before
+    assert (of(106) == before) == (origin != "index")
+
+
+def test_numerical_libraries_count_by_name_wherever_they_are_imported():
+    def reduce(idata):
+        import statistics
+
+        from scipy import stats
+
+        return statistics.mean(stats.zscore(idata))
+
+    assert _parts(reduce)[-1] == {}
+    assert _parts(np) == "numpy" and _parts(Fraction) == ("fractions", "Fraction")
+    assert _parts(xr.concat) == (xr.concat.__module__, "concat", None)
+
+
+@pytest.fixture
+def rerun(tmp_path, monkeypatch):
+    """`fit_many` into one folder, in this process, with `reduce(None)` in place of a fit."""
+    monkeypatch.setattr(process.WorkerProcess, "run", lambda self, task: run_task(task))
+    monkeypatch.setattr("pymc_dpssm.fleet.task._sample", lambda job, *others: job.reduce(None))
+
+    def rerun(keys, reduce=repr):
+        series, folder = dict.fromkeys(keys, SERIES[1]), tmp_path / "fits"
+        fits = dp.fit_many(normal_model, series, reduce=reduce, folder=folder, cores=1, **QUICK)
+        assert not fits.errors, fits.tracebacks
+        return fits
+
+    return rerun
+
+
+def test_a_rerun_refits_after_an_edit_to_an_installed_reduce(install, rerun):
+    assert rerun("a", install().reduce)["a"] == 411
+    assert rerun("a", install().reduce).reused == ["a"]
+    assert rerun("a", install(edited=101).reduce)["a"] == 317
+
+
+@pytest.mark.parametrize("library", ["pymc_dpssm", "numpy"])
+def test_fits_of_another_version_are_reused_with_one_warning(rerun, monkeypatch, library):
+    assert libraries.versions()["pymc_dpssm"] == PACKAGE_DIGEST
+    assert libraries.versions()["numpy"] == np.__version__
+    with monkeypatch.context() as patch:
+        patch.setitem(libraries.versions(), library, "earlier")
+        rerun("ab")
+    for reused in ("ab", "abc"):  # reusing a fit does not bring it up to date
+        with pytest.warns(dp.FleetWarning) as caught:
+            fits = rerun("abc")
+        (message,) = (str(warning.message) for warning in caught)
+        assert message.startswith(f"2 of 3 series reuse fits from another version of {library},")
+        assert (fits.reused, list(fits.outdated)) == (list(reused), ["a", "b"])
+    for path in fits.outdated.values():
+        path.unlink()
+    with warnings.catch_warnings(action="error", category=dp.FleetWarning):
+        assert [rerun("abc").reused, rerun("abc").reused] == [["c"], ["a", "b", "c"]]
 
 
 def test_our_classes_and_attributes_keep_their_names_in_stamps():
