@@ -1,6 +1,6 @@
 """`fit_many` on series of 500 points, against a plain loop of building a model and `pm.sample()`.
 
-python -m benchmarks.fleet [series] [--model jumps] [--draws 1000]
+python -m benchmarks.fleet [series] [--model jumps] [--draws 1000] [--cores 2]
 """
 
 import argparse
@@ -13,7 +13,7 @@ import pymc as pm
 import pymc_dpssm as dp
 from benchmarks.timing import header, jumpy_walk, record
 
-N_TIMES, LOOPED = 500, 8
+N_TIMES, LOOPED = 500, 4
 
 
 def level_model(y, noise):
@@ -51,6 +51,7 @@ if __name__ == "__main__":
     parser.add_argument("series", nargs="?", type=int, default=200)
     parser.add_argument("--model", choices=MODELS, nargs="+", default=list(MODELS))
     parser.add_argument("--draws", type=int, default=300, help="per chain, after as many to tune")
+    parser.add_argument("--cores", type=int, nargs="+", default=[2, 1])
     given = parser.parse_args()
     header(f"{given.series} series of {N_TIMES} points, 2 chains of {given.draws} + {given.draws}")
     warnings.simplefilter("ignore", dp.FleetWarning)
@@ -60,9 +61,8 @@ if __name__ == "__main__":
     series = [jumpy_walk(N_TIMES, first + i) for i in range(given.series + 1)]
     for name in given.model:
         loop = loop_seconds(MODELS[name], series[: looped + 1], options)
-        two, one = (fleet_seconds(MODELS[name], series[1:], cores, options) for cores in (2, 1))
         print(f"{name}: the loop takes {loop:.2f} s per series, timed on {looped}")
-        what = f"fit_many, {given.series} series, {name}"
-        record(f"{what}, one worker", "a loop", loop / one, f"{one:.2f} s each")
-        record(f"{what}, two workers", "a loop", loop / two, f"{two:.2f} s each")
-        record(f"{what}, two workers", "one worker", one / two, f"{two:.2f} s each")
+        for cores in given.cores:
+            ours = fleet_seconds(MODELS[name], series[1:], cores, options)
+            what = f"fit_many, {given.series} series, {name}, cores={cores}"
+            record(what, "a loop", loop / ours, f"{ours:.2f} s each")

@@ -8,25 +8,19 @@ sizes are kept in `build/`, and a later run only times it again.
 Arguments select the parts: the names of series, `large`, `growth` and `peers`.
 """
 
-import io
 import json
 import logging
-import os
 import subprocess
 import sys
-import tarfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import ordinary_series
+from benchmarks.release import RELEASE, ROOT, environment, release_folder
 from benchmarks.timing import header, record
 
-RELEASE = "091aeea"
-ROOT = Path(__file__).parents[1]
-RELEASE_FOLDER = ROOT / "build" / RELEASE
 # The draws and the tuning steps of the release's chain.
 WHOLE_FITS = {
     "daily": (120, 40),
@@ -40,8 +34,7 @@ MIXING = {"harmonics": (500, 60), "trending_regressor": (500, 60), "step_dummy":
 def fit(name, package=ROOT, **options):
     """Run one fit in a fresh process, on the package in that folder."""
     command = [sys.executable, ordinary_series.__file__, json.dumps({"name": name} | options)]
-    path = os.pathsep.join([str(package), *os.environ.get("PYTHONPATH", "").split(os.pathsep)])
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+    return json.loads(subprocess.check_output(command, env=environment(package)))
 
 
 def warm_fit(name, **options):
@@ -51,11 +44,7 @@ def warm_fit(name, **options):
 
 
 def released_fit(name, draws, tune, is_timed):
-    if not (RELEASE_FOLDER / "pymc_dpssm").exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_dpssm"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(RELEASE_FOLDER, filter="data")
-    options, kept = {"package": RELEASE_FOLDER, "chains": 1}, RELEASE_FOLDER / f"{name}.json"
+    options, kept = {"package": release_folder(), "chains": 1}, release_folder() / f"{name}.json"
     if not kept.exists():
         kept.write_text(json.dumps(found := fit(name, draws=draws, tune=tune, **options)))
         if not is_timed:

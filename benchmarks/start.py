@@ -1,14 +1,14 @@
-"""From starting Python to the first draw of each model, against a one-variable PyMC model.
+"""From starting Python to the first draw of each model, against release 0.1.0.
 
-Cold is with empty Numba and PyTensor caches. Pass `warm` to leave that out.
+Cold is with empty Numba and PyTensor caches. Arguments select the models by name.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
 
+from benchmarks.release import RELEASE, ROOT, environment, release_folder
 from benchmarks.timing import header, record
 
 PROGRAM = """
@@ -24,7 +24,7 @@ with pm.Model():
 PLAIN = PROGRAM.format("", 'pm.Normal("y", 10, sigma, observed=y)')
 SERIES = 'StateSpace("y", dp.Level({}), dp.Gaussian(sigma), observed=y)'
 MODELS = {
-    "Gaussian StateSpace": SERIES.format("dp.Gaussian(1)"),
+    "StateSpace": SERIES.format("dp.Gaussian(1)"),
     "DPMixture": SERIES.format('dp.DPMixture("e", p_active=0.1)'),
     "SwitchingStateSpace": """SwitchingStateSpace(
         "y", dp.MarkovChain("z", pm.Dirichlet("P", np.ones((2, 2))), steps=100),
@@ -40,22 +40,21 @@ MODELS = {
 
 def run(program, env):
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, env=env)
+    subprocess.run([sys.executable, "-P", "-c", program], check=True, capture_output=True, env=env)
     return time.perf_counter() - start
 
 
-def cold_and_warm(program):
+def cold_and_warm(program, package):
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        env = os.environ | ({} if "warm" in sys.argv else caches)
-        return run(program, env), run(program, env)
+        return [run(program, environment(package) | caches) for _ in ("cold", "warm")]
 
 
 if __name__ == "__main__":
     header("Time to the first draw")
-    peer = cold_and_warm(PLAIN)
-    print("a plain normal model: {:.1f} s cold, {:.1f} s warm".format(*peer))
-    for name, declaration in MODELS.items():
-        cold, warm = cold_and_warm(PROGRAM.format("import pymc_dpssm as dp", f"dp.{declaration}"))
-        summary = f"{warm:.1f} s" + ("" if "warm" in sys.argv else f", or {cold:.0f} s cold")
-        record(f"first draw, {name}", "a plain normal model", peer[1] / warm, summary)
+    print("a plain normal model: {:.1f} s cold, {:.1f} s warm".format(*cold_and_warm(PLAIN, ROOT)))
+    for name in sys.argv[1:] or MODELS:
+        program = PROGRAM.format("import pymc_dpssm as dp", f"dp.{MODELS[name]}")
+        old, new = (cold_and_warm(program, package) for package in (release_folder(), ROOT))
+        for kind, before, now in zip(("cold", "warm"), old, new, strict=True):
+            record(f"first draw, {name}, {kind}", RELEASE, before / now, f"{now:.1f} s")

@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SECTIONS = {
     "Models": ("distributions.",),
     "Systems, noises and data": ("specs.",),
+    "Sampling": ("sampling.",),
     "Results": ("analysis.",),
     "Plots": ("plots.",),
     "Online": ("online.",),

@@ -36,7 +36,8 @@ from pymc_dpssm.fleet.keys import file_name, seeds_of
 from pymc_dpssm.fleet.read_series import read_series
 from pymc_dpssm.fleet.settings import sampler_options
 from pymc_dpssm.fleet.stamp_names import STAMP_ATTRIBUTES, is_ours, stamp_name, stamp_state
-from pymc_dpssm.fleet.task import COMPILER, Job, Task, run_task
+from pymc_dpssm.fleet.task import Job, Task, run_task
+from pymc_dpssm.graphs.cache import FUNCTIONS
 from pymc_dpssm.kernels.runtime.sources import PACKAGE_DIGEST
 from tests.support import released
 from tests.support.helpers import PLAIN, jump_model, shifted_series
@@ -284,18 +285,27 @@ def scaled_model(y):
 def test_series_of_other_scales_and_lengths_share_code_and_stay_themselves():
     first, y = shifted_series(), 1000 * shifted_series()[7:] + 5
     run_here(scaled_model, "first", first)
-    compiled = COMPILER.compiled
+    compiled = FUNCTIONS.compiled
 
     def reduce(idata, key):
         return idata, key, dp.smooth(idata, "flow")
 
     (fit, key, smoothed), messages = run_here(scaled_model, "y", y, reduce, ("key",))
-    assert COMPILER.compiled == compiled > 0
+    assert FUNCTIONS.compiled == compiled > 0
     assert key == "y" and any("max_clusters=1" in message for message in messages)
     plain = pm.sample(model=scaled_model(y), **QUICK | {"random_seed": seeds_of("y", [1])[0]})
     for group in ("posterior", "observed_data"):
         xr.testing.assert_allclose(trace_group(fit, group), trace_group(plain, group), rtol=1e-8)
     xr.testing.assert_identical(smoothed, dp.smooth(fit, "flow", model=scaled_model(y)))
+
+
+def test_a_fit_without_options_of_pymcs_own_is_that_of_dp_sample():
+    short, y = {"draws": 20, "tune": 20, "chains": 2}, shifted_series()
+    job = Job(jump_model, None, (), sampler_options(short), [1], None)
+    outcome = run_task(Task(cloudpickle.dumps(job), cloudpickle.dumps(("y", y)), None))
+    direct = dp.sample(**short, random_seed=seeds_of("y", [1])[0], model=jump_model(y))
+    fits = cloudpickle.loads(outcome.result), direct
+    xr.testing.assert_equal(*(trace_group(fit, "posterior") for fit in fits))
 
 
 def test_steps_are_made_for_each_model():
@@ -304,7 +314,7 @@ def test_steps_are_made_for_each_model():
 
 
 def test_functions_that_share_code_keep_their_own_values():
-    compiler, functions = CachingCompiler(), []
+    compiler, functions, before = CachingCompiler(), [], FUNCTIONS.compiled
     for n, scale in ((20, 7.3), (31, -0.2)):
         x, offset = pt.tensor("x", shape=(n,)), pytensor.shared(1.0)
         total = (scale * x[: n - 1] + np.arange(n - 1.0)).sum() / n + offset
@@ -312,7 +322,7 @@ def test_functions_that_share_code_keep_their_own_values():
         functions.append(
             (compiler([x], [total, stable], mode=PLAIN.including("stabilize")), offset)
         )
-    assert compiler.compiled == 1
+    assert FUNCTIONS.compiled == before + 1
     functions[1][1].set_value(5.0)
     assert_allclose(functions[0][0](np.ones(20)), [(7.3 * 19 + 171) / 20 + 1, 1e-30])
     assert_allclose(functions[1][0](x=np.ones(31)), [(-0.2 * 30 + 435) / 31 + 5, 1e-30])

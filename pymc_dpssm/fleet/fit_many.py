@@ -69,7 +69,8 @@ def fit_many(
         has as parameters without a default.
     folder : path, optional
         Each finished fit is written there at once, by this process. A rerun skips it, unless its
-        data, model, `reduce` or sampler settings have changed.
+        data, model, `reduce` or sampler settings have changed. Fits of another version are reused
+        with a warning; see `Fits.outdated`.
     dim : str, optional
         The dimension of an xarray that runs over the series. By default, that of a DataArray's two
         which is neither called "time" nor labelled by dates.

@@ -10,6 +10,7 @@ from typing import Any
 
 from pymc_dpssm.fleet.process import WorkerProcess
 from pymc_dpssm.fleet.task import Outcome, Task, run_task
+from pymc_dpssm.kernels.runtime.side_by_side import available_cores
 from pymc_dpssm.specs.data.parameters import whole_number
 
 _BACKLOG = 1000  # tasks that a scheduler sees at least, so that an adaptive cluster grows
@@ -24,8 +25,7 @@ class LocalPool:
 
     def __init__(self, cores: int | None) -> None:
         if cores is None:
-            has_affinity = hasattr(os, "sched_getaffinity")
-            cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+            cores = available_cores()
         cores = whole_number(cores, "cores")
         self.window = 2 * cores
         self._threads = ThreadPoolExecutor(cores)
