@@ -17,6 +17,7 @@ from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.keys import seeds_of
 from pymc_dpssm.fleet.libraries import versions
+from pymc_dpssm.kernels.runtime.side_by_side import never_side_by_side
 from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.sample import sample_compiled
 
@@ -127,6 +128,7 @@ def run_task(task: Task) -> Outcome:
     It changes the state of the process while it runs, so it must be alone there.
     """
     messages: list[str] = []
+    never_side_by_side()
     try:
         # The last bit of a result must not depend on a machine's number of threads.
         with _collecting_warnings(messages), threadpool_limits(1), reproducible_compiling():

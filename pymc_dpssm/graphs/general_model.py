@@ -17,7 +17,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.scalar import Pow
+from pytensor.scalar import Add, Mul, Pow, Sub, TrueDiv
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_dpssm._compat import UNCOMPILED, is_random
@@ -42,13 +42,21 @@ def _input_dtype(node: Apply, place: int) -> str | None:
         return "float64" if is_real and not _is_count(op, constant) else None
     if isinstance(op, Elemwise):
         is_exponent = isinstance(op.scalar_op, Pow) and place == 1
-        return None if is_exponent or output.dtype != "float64" else "float64"
+        is_real = is_float or isinstance(op.scalar_op, Add | Sub | Mul | TrueDiv)
+        return "float64" if is_real and not is_exponent and output.dtype == "float64" else None
     return constant.dtype if is_float else None
 
 
 def _is_count(op: Any, constant: Tensor) -> bool:
     """Whether an integer parameter is one of our variables' labels or lengths."""
     return type(op).__module__.startswith("pymc_dpssm.") and constant.dtype in ("int32", "int64")
+
+
+def _is_structure(node: Apply, value: Array) -> bool:
+    """Whether PyMC or PyTensor choose a formula by this value of a node's constant operand."""
+    if np.isinf(value).all():  # an absent bound
+        return True
+    return isinstance(node.op, Elemwise) and value.size == 1 and value.item() in _STRUCTURAL
 
 
 class GeneralModel:
@@ -111,8 +119,7 @@ class GeneralModel:
                 if (dtype := dtypes.get((node, place))) is None:
                     continue
                 value = values[operand]
-                is_formula = isinstance(node.op, Elemwise) and value.size == 1
-                if not (is_formula and value.item() in _STRUCTURAL):
+                if not _is_structure(node, value):
                     operands[place] = pt.tensor(dtype=dtype, shape=operand.type.shape)
                     self.numbers[operands[place]] = np.asarray(value, dtype)
             copy = node.clone_with_new_inputs(operands, strict=False)

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import assigned_step
@@ -32,6 +31,9 @@ _ATTEMPTS = 10  # at a scattered start with a finite logp
 
 def _assign_steps(model: pm.Model) -> dict[type, list[Tensor]]:
     """The value variables of each step that `pm.sample()` would use, if all can be compiled."""
+    for variable in model.basic_RVs + model.potentials + model.deterministics:
+        if not isinstance(variable.type, pt.TensorType):
+            raise NotCompilable(f"{variable.name!r} is no plain tensor")
     assigned: dict[type, list[Tensor]] = {}
     for variable in model.free_RVs:
         step, value = assigned_step(variable), model.rvs_to_values[variable]
@@ -73,7 +75,8 @@ class CompiledModel:
         ]
         if unused := set(step_options) - {step.name for step in assigned}:
             raise NotCompilable(f"it has no use for the options {sorted(unused)}")
-        self._jitter = None if self.moves else ChainInitializer(model, [], 1, compiler).jitter
+        initializers = [moves.initializer for moves in self.moves]
+        self._initializers = initializers or [ChainInitializer(model, [], 1, compiler)]
 
         self.continuous = assigned.get(pm.NUTS, [])
         varied = set(self.continuous)
@@ -100,20 +103,21 @@ class CompiledModel:
         self.outputs = GraphFunction(general, [*values, *known.values()], outputs)
 
     def _is_possible(self, point: PointType) -> bool:
-        logp = self.gradient(point)[0] + sum(moves.log_density(point) for moves in self.moves)
-        return bool(np.isfinite(logp))
+        logp, *gradients = self.gradient(point)
+        logp = logp + sum(initializer.log_density(point) for initializer in self._initializers)
+        return bool(np.isfinite(logp)) and all(np.isfinite(part).all() for part in gradients)
 
     def start(self, point: PointType, scatters: bool, rng: np.random.Generator) -> PointType:
         """A chain's first point: a scattered one if it `scatters` and can, or else `point`."""
         for _ in range(_ATTEMPTS if scatters else 0):
-            scattered = self._jitter(point, rng) if self._jitter else point
+            scattered = point if self.moves else self._initializers[0].jitter(point, rng)
             for moves in self.moves:
                 scattered = moves.scatter(scattered, rng)
             if self._is_possible(scattered):
                 return scattered
         if not self._is_possible(point):
             self.model.check_start_vals(point)
-            raise SamplingError("The logp is not finite at the starting point.")
+            raise NotCompilable("its compiled gradient is not finite at the start")
         return point
 
 
@@ -170,7 +174,11 @@ class Chain:
         table = np.array([(address_of(a), address_of(t), a.nbytes) for a, t in self._copies])
         given = target, move.addresses, record.addresses, table, stats, self.progress, rng
         self._sequences = evaluate, move, record  # which the kernel knows only by address
-        self.run = CallSequence([BoundCall(run_chain, settings, *given)])
+        self._run = CallSequence([BoundCall(run_chain, settings, *given)])
+
+    def run(self) -> None:
+        """Tune and draw, without the GIL. As a method it keeps all the chain's arrays alive."""
+        self._run()
 
     def _trace(self, array: Array) -> Array:
         """An array that will get a copy of `array` at each draw."""

@@ -126,12 +126,12 @@ class TemplateCompiler(PointCompiler):
     def tensors(self, outputs: Sequence[Tensor]) -> GraphFunction:
         return GraphFunction(self.general, self.model.value_vars, self.general.at_values(outputs))
 
-    def log_terms(self, groups: Sequence[Sequence[Tensor]], is_hot: bool) -> Callable[..., Any]:
-        sums = [total(self.general.terms[variable] for variable in group) for group in groups]
+    def log_terms(self, variables: Sequence[Tensor], is_hot: bool) -> Callable[..., Any]:
+        terms = [self.general.terms[variable] for variable in variables]
         mode = "NUMBA" if is_hot else UNCOMPILED_LOGP
-        return GraphFunction(self.general, self.model.value_vars, sums, mode=mode)
+        return GraphFunction(self.general, self.model.value_vars, terms, mode=mode)
 
 
 def total(terms: Any) -> Tensor:
     """The sum of any number of scalar tensors, in double precision."""
-    return pt.add(*terms, np.float64(0), np.float64(0))
+    return pt.stack([*terms, np.float64(0)]).sum()

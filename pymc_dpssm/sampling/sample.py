@@ -145,6 +145,15 @@ def _check_names(model: pm.Model, var_names: Sequence[str] | None) -> None:
         raise ValueError(f"`var_names` must be some of {known}, got {list(var_names)}.")
 
 
+def _compiled(model: pm.Model, *options: Any) -> CompiledModel:
+    try:
+        return CompiledModel(model, *options)
+    except NotCompilable:
+        raise
+    except Exception as error:  # an Op may refuse general inputs; PyMC raises a true error again
+        raise NotCompilable(f"building its graphs failed with {error!r:.300}") from error
+
+
 def sample_compiled(
     model: pm.Model,
     /,
@@ -192,7 +201,7 @@ def sample_compiled(
         )
     try:
         with reproducible_compiling():
-            compiled, began = CompiledModel(model, var_names, step_options), time.perf_counter()
+            compiled, began = _compiled(model, var_names, step_options), time.perf_counter()
             length, is_shown = settings.tune + settings.draws, bool(progressbar) and not quiet
             finished = run_chains(new_chains(), chains, length, cores, is_shown)
     except COMPILE_ERRORS as error:

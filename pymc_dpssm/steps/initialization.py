@@ -61,12 +61,14 @@ class ChainInitializer:
         # A jitter needs a few evaluations, which do not repay compiling. A search needs thousands.
         if self._starts > 1:
             others += [rv for rv in model.free_RVs if isinstance(rv.owner.op, ClusterRV)]
-        self._log_terms = compiler.log_terms([plain, others], is_hot=self._starts > 1)
+        self._log_terms = compiler.log_terms(plain + others, is_hot=self._starts > 1)
+        self._n_plain = len(plain)
 
     def _log_prior_and_rest(self, point: PointType) -> tuple[float, float]:
         """The log prior of the plain variables, and the log-likelihood; -inf if impossible."""
         with np.errstate(all="ignore"):
-            prior, rest = self._log_terms(point)
+            terms = self._log_terms(point)
+            prior, rest = sum(terms[: self._n_plain]), sum(terms[self._n_plain :])
         for evaluator in self._evaluators:
             at_point = evaluator(point)
             rest = rest + log_likelihood(at_point.model, at_point.y)

@@ -55,10 +55,6 @@ class DiscreteMoves:
         """A message for each limit that those draws reached."""
         return []
 
-    def log_density(self, point: PointType) -> float:
-        """The logp of the plain variables and of the series; -inf if a point is impossible."""
-        return self.initializer.log_density(point)
-
 
 class _ChainArrays(NamedTuple):
     """The arrays that a step keeps for one chain."""

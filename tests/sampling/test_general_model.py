@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 import pymc_dpssm as dp
 from pymc_dpssm._compat import UNCOMPILED_LOGP
+from pymc_dpssm.distributions.base.evaluator import PointCompiler
 from pymc_dpssm.sampling.functions import GraphFunction, TemplateCompiler, total
+from pymc_dpssm.steps.initialization import ChainInitializer
 from tests.support.helpers import PLAIN
 
 pytestmark = pytest.mark.pymc
@@ -19,9 +21,9 @@ Y = np.sin(np.arange(15.0))
 def bounded(k):
     upper = pm.Uniform("upper", 1, 2 + k)
     pm.Uniform("inside", 0, upper)
-    pm.TruncatedNormal("cut", k, 2, lower=-k, upper=7)
-    pm.Truncated("tail", pm.Exponential.dist(k), lower=1)
-    pm.Potential("stable", pt.log(1 + pt.exp(k * upper)) + upper**2 - upper**0.5)
+    pm.TruncatedNormal("one-sided", upper, upper / k, lower=-k)
+    pm.Truncated("tail", pm.Gamma.dist(k, upper), lower=1)
+    pm.Potential("stable", pt.log(1 + pt.exp(k * upper)) + upper**2 - upper**0.5 - k / upper)
 
 
 def counts(k):
@@ -82,4 +84,13 @@ def test_a_second_model_on_the_firsts_code_has_its_own_logp_and_gradient(declare
         expected = model.compile_fn(expected, inputs=model.value_vars, mode=PLAIN)(point)
         # PyMC computes with small whole numbers in single precision.
         for value, exact in zip(found, expected, strict=True):
-            assert_allclose(value, exact, rtol=1e-6)
+            assert_allclose(value, exact, rtol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("compiler", [TemplateCompiler, lambda model: PointCompiler(model, {})])
+def test_a_start_may_have_more_terms_than_numpy_adds_at_once(compiler):
+    with pm.Model() as model:
+        for i in range(33):
+            pm.Potential(f"term {i}", pm.Flat(f"x{i}") * i)
+    initializer = ChainInitializer(model, [], 1, compiler(model))
+    assert initializer.log_density({f"x{i}": np.array(2.0) for i in range(33)}) == 32 * 33

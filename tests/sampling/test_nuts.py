@@ -1,5 +1,6 @@
 """The compiled NUTS makes PyMC's own transitions, and leaves a density invariant."""
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -102,6 +103,25 @@ def test_a_funnel_diverges_about_as_often_as_under_pymc():
     print("divergences per chain, as quartiles:", np.quantile(counts, [0.25, 0.5, 0.75], axis=1).T)
     assert min(map(np.median, counts)) > 0
     assert stats.mannwhitneyu(*counts).pvalue > 0.001
+
+
+@numba.njit
+def normal_inside_a_wall(position, logp, gradient):
+    if position[0] > 1:
+        raise np.linalg.LinAlgError("singular")
+    logp[()], gradient[0] = -(position[0] ** 2) / 2, -position[0]
+
+
+def test_an_error_in_the_logp_is_a_divergence():
+    arrays, rng = (np.zeros(1), np.zeros(()), np.zeros(1)), np.random.default_rng(0)
+    calls = CallSequence([BoundCall(normal_inside_a_wall, *arrays)])
+    target, draws = nuts.Target(*arrays, calls.addresses), []
+    move = CallSequence([BoundCall(nuts.nuts_transition, target, np.ones(1), 0.4, 6, rng)])
+    for _ in range(10_000):
+        move()
+        draws.append(target.position[0])
+    batches = np.reshape(draws, (25, -1)).mean(axis=1)
+    assert abs(stats.ttest_1samp(batches, stats.truncnorm(-np.inf, 1).mean()).statistic) < LIMIT
 
 
 def invariance_score(transition, count):

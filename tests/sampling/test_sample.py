@@ -184,6 +184,11 @@ def with_a_coin():
     pm.Normal("y", pm.Bernoulli("coin", 0.5), observed=0.3)
 
 
+def with_named_axes():
+    pm.modelcontext(None).add_coord("place", range(2))
+    pytest.importorskip("pymc.dims").Normal("x", dims="place")
+
+
 def with_python_code():
     twice = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
     pm.Deterministic("twice", twice(pm.Normal("x")))
@@ -191,7 +196,11 @@ def with_python_code():
 
 @pytest.mark.parametrize(
     ("declare", "reason"),
-    [(with_a_coin, "'coin' needs the step BinaryGibbs"), (with_python_code, "runs only in Python")],
+    [
+        (with_a_coin, "'coin' needs the step BinaryGibbs"),
+        (with_python_code, "runs only in Python"),
+        (with_named_axes, "no plain tensor"),
+    ],
 )
 def test_another_model_goes_to_pm_sample_with_the_reason(declare, reason, caplog, monkeypatch):
     monkeypatch.setattr(pm, "sample", lambda **options: options)
@@ -221,6 +230,10 @@ def test_bad_options_are_refused_by_name(option):
 def test_an_impossible_start_is_pymcs_error():
     with pytest.raises(SamplingError, match="Initial evaluation"):
         sample(normal_model(np.full(20, 1e200)))
+    with normal_model(np.zeros(20)) as model:
+        pm.Exponential("apart", 1, observed=-1.0)
+    with pytest.raises(SamplingError, match="Initial evaluation"):
+        sample(model)
 
 
 def test_a_step_follows_new_data_and_new_points():

@@ -158,7 +158,8 @@ def change_points(
         "compute_convergence_checks": False,
         "quiet": not sample_kwargs.get("progressbar"),
     }
-    options = defaults | {"random_seed": random_seed} | sample_kwargs
+    given = {name: value for name, value in sample_kwargs.items() if value is not None}
+    options = defaults | {"random_seed": random_seed} | given
     try:
         idata = sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}} | options)
     except NotCompilable:  # an option that only `pm.sample` has

@@ -93,10 +93,11 @@ class PointCompiler:
         """A function that evaluates the tensors, with a `TensorEvaluator`'s interface."""
         return TensorEvaluator(self.model, outputs, self._options)
 
-    def log_terms(self, groups: Sequence[Sequence[Tensor]], is_hot: bool) -> Callable[..., Any]:
-        """A function that sums the logp of each group of variables. It is compiled if `is_hot`."""
+    def log_terms(self, variables: Sequence[Tensor], is_hot: bool) -> Callable[..., Any]:
+        """A function that gives each variable's summed logp. It is compiled if `is_hot`."""
+        terms = self.model.logp(list(variables), sum=False) if variables else []
         return self.model.compile_fn(
-            [self.model.logp(list(group)) if group else pm.math.constant(0.0) for group in groups],
+            [term.sum() for term in terms],
             inputs=self.model.value_vars,
             on_unused_input="ignore",
             **(self._options if is_hot else {"mode": UNCOMPILED_LOGP}),

@@ -62,7 +62,10 @@ def _leapfrog(target: Target, variances: Array, step: float, end: Array) -> floa
         momentum[i] += 0.5 * step * gradient[i]
         position[i] += step * variances[i] * momentum[i]
         target.position[i] = position[i]
-    run_calls(target.calls)
+    try:
+        run_calls(target.calls)
+    except Exception:  # such as a singular matrix, which PyMC takes for a divergence too
+        return np.inf
     energy = -target.logp[()]
     for i in range(len(position)):
         gradient[i] = target.gradient[i]
