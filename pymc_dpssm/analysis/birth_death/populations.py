@@ -17,6 +17,7 @@ from pymc_dpssm.kernels.birth_death.model import NONE
 from pymc_dpssm.online.base.density_output import read_points, with_points
 from pymc_dpssm.specs.birth_death.motion import MATRIX, is_whole
 from pymc_dpssm.specs.birth_death.point_clouds import PointClouds
+from pymc_dpssm.specs.data.results import savable
 
 _DENSITY_DRAWS, _NEXT_POINTS = 200, 200
 
@@ -74,7 +75,7 @@ def lineage_counts(
         f"{key}_probability": (result[f"{key}s"] > 0).mean(("chain", "draw"))
         for key in ("birth", "death")
     }
-    return result.assign(shares)
+    return savable(result.assign(shares))
 
 
 def _with_unseen_time(

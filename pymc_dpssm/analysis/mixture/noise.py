@@ -11,6 +11,7 @@ from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.kernels.density.posterior_density import gaussian_densities, random_density
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.online.base.density_output import read_points, with_points
+from pymc_dpssm.specs.data.results import savable
 
 
 def cluster_moments(mixture: MixtureState) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ def jump_probability(
     """
     fit, which = LinearFit.of_noise(idata, noise, model, thin)
     probability = active_draws(fit, which).mean(axis=(0, 1))
-    return fit.labelled(probability, "time").rename("jump_probability")
+    return savable(fit.labelled(probability, "time").rename("jump_probability"))
 
 
 def _finite_density(mixture: MixtureState, points: Array) -> Array:

@@ -14,6 +14,7 @@ from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.kalman.model import NO_PANEL
 from pymc_dpssm.kernels.switching.markov_chain import count_transitions, first_times
+from pymc_dpssm.specs.data.results import savable
 
 
 def _chain_name(fit: LinearFit) -> str:
@@ -28,7 +29,7 @@ def regime_shares(fit: LinearFit) -> xr.DataArray:
     """The `regime_probability` of a fit that is open already."""
     paths, regimes = fit.labels(_chain_name(fit)), range(fit.meta.dimensions.regimes)
     shares = np.transpose([(paths == k).mean(axis=(0, 1)) for k in regimes])
-    return fit.labelled(shares, "time", "regime").rename("regime_probability")
+    return savable(fit.labelled(shares, "time", "regime").rename("regime_probability"))
 
 
 def regime_probability(
