@@ -1,4 +1,4 @@
-"""Splitting a mapping, a DataFrame or an xarray into its series."""
+"""Splitting a mapping, a table or an xarray into its series."""
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dpssm.fleet.keys import key_text
+from pymc_dpssm.specs.data.tables import time_first
 
 
 def _is_time(data: xr.DataArray, dim: Hashable) -> bool:
@@ -35,6 +36,8 @@ def read_series(series: Any, dim: Hashable | None) -> dict[Hashable, Callable[[]
         raise TypeError(
             f"`dim` is only for an xarray, but got {dim!r} with a {type(series).__name__}."
         )
+    if not is_xarray:
+        series = time_first(series, "series")
     if is_xarray and (dim is not None or isinstance(series, xr.DataArray)):
         dim = _series_dim(series, dim)
         keys = list(series.get_index(dim))

@@ -12,10 +12,12 @@ import copy
 import sys
 from typing import Any
 
+from pymc_dpssm.distributions.linear.meta import Exogenous
 from pymc_dpssm.kernels.kalman.likelihood import GradientFlags
 from pymc_dpssm.kernels.kalman.model import DIFFUSE
 from pymc_dpssm.ops.kalman import Dimensions
 from pymc_dpssm.specs.data.panel_index import OneSeries
+from pymc_dpssm.specs.data.parameters import Parameter
 
 PACKAGE = "pymc_dpssm"
 
@@ -135,6 +137,8 @@ def stamp_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     names: dict[str, str] = {}
     for base in filter(is_ours, reversed(kind.__mro__)):
         names |= STAMP_ATTRIBUTES.get(stamp_name(base)[1], {})
+    if kind is Parameter:  # a model's graph shows where the labels put the rows
+        state = {name: value for name, value in state.items() if name != "index"}
     renamed = {names.get(name, name): value for name, value in state.items()}
     # If a new attribute took another's stamp name, one of the two would be lost.
     return renamed if len(renamed) == len(state) else state
@@ -148,6 +152,8 @@ def stamp_property(op: Any, value: Any) -> Any:
     meta, kind = copy.copy(value), stamp_name(type(op))[1]
     vars(meta).update(black_box=kind == "JumpMarkovRV", is_density=kind == "DensityRV")
     vars(meta).pop("chain_name", None)
+    if not meta.unknown:
+        vars(meta).pop("unknown", None)
     return meta
 
 
@@ -155,8 +161,11 @@ def stamp_value(value: Any) -> Any:
     """The value that stands for another in a stamp.
 
     That is None for the panel index of a lone series. The states' roles and the flag for their
-    gradient follow from the graph, so they are left out, unless a state is diffuse.
+    gradient follow from the graph, so they are left out, unless a state is diffuse. So are the
+    labels of a pm.Data's columns, which are among the model's coordinates.
     """
+    if isinstance(value, Exogenous) and value.levels is None and value.whole is None:
+        return tuple(value[:3])
     if isinstance(value, GradientFlags) or (
         isinstance(value, Dimensions) and not any(role & DIFFUSE for role in value.roles)
     ):

@@ -24,7 +24,7 @@ from pymc_dpssm.plots.canvas import (
     title_of,
 )
 from pymc_dpssm.specs.data.parameters import tails
-from pymc_dpssm.specs.data.time_index import spacing
+from pymc_dpssm.specs.data.time_index import is_even
 
 
 def _draw_share(ax: Axes, smoothed: xr.Dataset, share: str, prob: float) -> None:
@@ -202,7 +202,7 @@ def plot_forecast(
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
     fit = open_fit(idata, name, model)
     past, future = data_of(fit, members), forecast.observed.isel(chosen_members(fit, members))
-    if spacing(fit.time) is None:  # then a forecast past the end counts positions
+    if not is_even(fit.time):  # then a forecast past the end counts positions
         past = [data.assign_coords(time=range(len(fit.time))) for data in past]
         if fit.time.is_unique and future.indexes["time"].isin(fit.time).all():
             future = future.assign_coords(time=fit.time.get_indexer(future.indexes["time"]))

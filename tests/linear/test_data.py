@@ -64,32 +64,18 @@ def test_the_index_carries_through_and_continues(kind):
 
 
 @pytest.mark.parametrize(
-    ("days", "message"),
+    ("labels", "message"),
     [
         ([1, 3, 2, 4, 5], "not sorted.*sort_index"),
         ([1, 2, 2, 3, 4], "duplicated.*groupby"),
-        ([1, 2, 3, 9, 10], "unevenly spaced.*asfreq"),
+        ([1, 2, 3, 9, 10], "unevenly spaced.*reindex"),
+        ([f"0{day}/05/20" for day in range(1, 6)], "'01/05/20'.*to_datetime"),
     ],
 )
-def test_a_broken_index_is_named_with_its_remedy(days, message):
-    dates = pd.to_datetime([f"2021-06-{day:02}" for day in days])
-    for index in (dates, dates.to_period("D"), dates.strftime("%Y-%m-%d")):
-        with pytest.raises(ValueError, match=f"`observed`.*{message}"):
-            study(pd.Series(VALUES, index))
+def test_labels_that_are_no_dates_only_warn_and_keep_their_rows(labels, message):
     with pytest.warns(UserWarning, match=message):
-        study(pd.Series(VALUES, days))
-
-
-def test_dates_as_text_and_shuffled_regressors_are_not_taken_on_trust():
-    across = pd.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Paris").astype(str)
-    study(pd.Series(VALUES, across))
-    with pytest.raises(ValueError, match="not sorted"):
-        study(pd.Series(VALUES, across[::-1]))
-    with pytest.warns(UserWarning, match="'01/05/2020'.*to_datetime"):
-        study(pd.Series(VALUES, [f"0{day}/05/2020" for day in range(1, 6)]))
-    y = pd.Series(VALUES, range(2000, 2005))
-    with pm.Model(), pytest.raises(ValueError, match="`X` must be on the same times"):
-        dp.StateSpace("y", dp.Regression(y.fillna(0)[::-1]), dp.Gaussian(1), observed=y)
+        smoothed = study(pd.Series(VALUES, labels))[0]
+    np.testing.assert_array_equal(smoothed.state_mean, study(VALUES)[0].state_mean)
 
 
 @pytest.mark.parametrize("index", [INDEXES["durations"], INDEXES["quarters"], list("abcdefg")])

@@ -105,10 +105,11 @@ def test_dates_carry_through_and_must_follow_on(index, tmp_path):
     assert tracker.run(series[:40]).indexes["time"].equals(index[:40])
     tracker.save(tmp_path / "checkpoint")
     tracker = dp.ParticleFilter.load(tmp_path / "checkpoint")
-    for wrong in (series[41:], series[39:]):
-        with pytest.raises(ValueError, match="`ys` must go on from"):
-            tracker.run(wrong)
-    assert tracker.run(series[40:]).sizes["time"] == 30
+    with pytest.raises(ValueError, match="`ys` must go on from"):
+        tracker.run(series[39:])
+    assert tracker.run(series[42:][::-1]).indexes["time"].equals(index[40:])
+    (whole := new_tracker()).run(series.mask(series.index.isin(index[40:42])))
+    assert tracker.log_evidence == whole.log_evidence
 
 
 def test_columns_are_matched_by_name():

@@ -21,16 +21,22 @@ from pymc_dpssm.analysis.linear.extend_model import (
     with_new_labels,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.future import later_values
 from pymc_dpssm.analysis.linear.state_projection import StateProjection
+from pymc_dpssm.analysis.linear.undetermined import warn_of_undetermined
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
 from pymc_dpssm.distributions.base.logp_helpers import label_dtype
 from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
 from pymc_dpssm.distributions.switching.markov_chain import check_regimes
-from pymc_dpssm.specs.data.observed import axis_labels, check_aligned, time_first
+from pymc_dpssm.specs.data.alignment import require_rows, rows_at
+from pymc_dpssm.specs.data.observed import input_shape
 from pymc_dpssm.specs.data.panel import Panel, read_panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, whole_number
-from pymc_dpssm.specs.data.time_index import check_even, continued
+from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.stamps import DATES
+from pymc_dpssm.specs.data.tables import axis_labels
+from pymc_dpssm.specs.data.time_index import RowLayout, continued, lay_out
 
 
 def _times_known(time: pd.Index, origin: Any) -> int:
@@ -81,6 +87,8 @@ def _draw_times(
     regimes = np.empty(shape, label_dtype(meta.dimensions.regimes))
     for position, at_point in fit.draws():
         extended = extend_model(meta, fit.among_used_regimes(at_point), times, future)
+        if not any(position) and not new.all():
+            warn_of_undetermined(meta, extended.model, extended.y, new)
         model = with_new_labels(meta, extended, new, rng, regime)
         if new.all():
             model = model._replace(initial_cov=np.zeros_like(model.initial_cov))
@@ -88,6 +96,10 @@ def _draw_times(
         state[position], signal[position] = path.state[new], path.signal[new]
         observed[position] = signal[position] + path.obs_noise[new]
         regimes[position] = model.regime[new]
+    for source, rows in meta.unknown:
+        if source not in future:
+            is_unknown = np.isin(times.rows[new], rows)
+            signal[:, :, is_unknown] = observed[:, :, is_unknown] = np.nan
     dims = "chain", "draw", "time"
     labelled = partial(fit.labelled, time=time, panel_index=panel_index)
     draws = {
@@ -97,7 +109,7 @@ def _draw_times(
     }
     if meta.dimensions.regimes > 1 or fit.evaluator.chain is not None:
         draws["regime"] = labelled(regimes, *dims)
-    return xr.Dataset(draws)
+    return savable(xr.Dataset(draws))
 
 
 def forecast(
@@ -128,8 +140,9 @@ def forecast(
         How many times to draw.
     inputs : array_like or mapping, optional
         (steps, k): the future inputs, or the future `X` of a `Regression`. If there are several,
-        a mapping from "inputs" and the regressions' names. The default, for times within the
-        data, is their values there. They never change the past. A `NonlinearStateSpace` takes a
+        a mapping from "inputs" and the regressions' names. Labelled rows and columns are matched
+        by label. The default is their values in the model, which may run on past the data.
+        They never change the past. A `NonlinearStateSpace` takes a
         mapping from the names of pm.Data that it indexes by t to their next `steps` rows. A
         `Panel` gives each member its own.
     origin : time label or int, optional
@@ -149,7 +162,7 @@ def forecast(
     Dataset
         Over (chain, draw, time): `observed`, `signal` (without the observation noise), `state`
         (with `state_dim`), and `regime` where there is one. A `NonlinearStateSpace` has no
-        `signal`. `time` continues the index, or counts positions if that has no step.
+        `signal`. `time` continues the calendar, or counts positions if that has no step.
 
         Each member of a panel goes on from its own end, or from `origin` if that is earlier. At the
         other members' times it has NaN.
@@ -203,7 +216,8 @@ def forecast(
     # A slice keeps the frequency and the type of the index.
     time = time[places] if fit.panel_index.is_panel else time[n_known:]
     panel_index = fit.panel_index.moved(np.searchsorted(places, first + seen), steps, len(time))
-    future = read_future(fit.meta, inputs, time, past_end, panel_index)
+    defaults = later_values(fit.meta, time) if past_end else {}
+    future = read_future(fit.meta, inputs, time, past_end, panel_index, defaults)
     return _draw_times(
         fit, extended_times(fit, seen, steps), time, panel_index, future, None, random_seed
     )
@@ -230,7 +244,7 @@ def simulate(
     idata, name, thin, model, random_seed
         As in `forecast`.
     inputs : array_like or mapping, optional
-        (steps, k), as in `forecast`. A pandas index becomes `time`.
+        (steps, k), as in `forecast`. Their labels become `time`.
     steps : int, optional
         Needed if there are no inputs.
     regime : int or array_like, optional
@@ -260,21 +274,28 @@ def simulate(
     if isinstance(first, Panel):
         steps, first = read_panel(first).n_times if steps is None else steps, first.index
         first = None if first is None else first.to_series()
+    index = axis_labels(first)[0]
     if steps is None and first is not None:
-        steps = (Parameter(time_first(first), "inputs").shape or (1,))[0]
-    steps, index = whole_number(steps, "steps"), axis_labels(first)[0]
+        steps = input_shape(first)[0] if index is None else len(index)
+    layout = RowLayout.as_given(pd.RangeIndex(steps := whole_number(steps, "steps")))
+    if index is not None and (len(index) == steps or isinstance(index, DATES)):
+        layout = lay_out(index, "inputs")
+        if len(index) != steps:
+            layout = RowLayout.as_given(continued(layout.index, steps))
+    steps, time = len(layout.index), layout.index
     _require_room(fit, steps)
-    time = pd.RangeIndex(steps) if index is None or len(index) != steps else index
-    check_even(time, "inputs")
     panel_index = fit.panel_index.moved(0, steps, steps)
-    future = read_future(fit.meta, inputs, time, True, panel_index)
+    future = read_future(fit.meta, inputs, layout, True, panel_index)
     if regime is None:
         require_chain(fit, "Pass `regime`.")
     else:
         path = Parameter(regime, "regime")
-        if path.shape not in ((), (steps,)):
-            raise path.shape_error(f"one regime, or ({steps},)")
-        check_aligned(axis_labels(regime)[0], time, "regime")
+        if path.ndim:
+            rows = rows_at(path.index, path.shape[0], layout, "regime") if path.ndim == 1 else None
+            if rows is None:
+                raise path.shape_error(f"one regime, or ({steps},)")
+            require_rows(rows, True, time, "regime")
+            path = path.at_rows(rows)
         check_regimes(regime := path.typical, fit.meta.dimensions.regimes, "regime")
         regime = regime[panel_index.time] if regime.ndim else regime
     return _draw_times(

@@ -10,7 +10,9 @@ from pymc_dpssm.analysis.base.draws import Draws, RunningMoments
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
+from pymc_dpssm.distributions.linear.meta import INPUTS
 from pymc_dpssm.kernels.kalman.smoothing import StatePath
+from pymc_dpssm.specs.data.results import savable
 
 
 def smooth(
@@ -46,6 +48,7 @@ def smooth(
         - `signal_mean`, `signal_sd` (time): y without the observation noise.
         - `{component}_mean`, `{component}_sd` (time): each component's share of the signal.
 
+        The signal is NaN where a regressor or an input was not given.
         What is in the units of y has a `series` dimension too if `observed` had two axes. The
         states of a `JumpMarkovSystem` are turned, by least squares, to the first draw's basis. A
         `NonlinearStateSpace` has the first two only, as approximate as its filter.
@@ -85,7 +88,7 @@ def smooth_fit(fit: LinearFit | NonlinearFit) -> xr.Dataset:
         state = RunningMoments()
         for _, filtered in fit.draws():
             state.add(*fit.smoothed(filtered))
-        return xr.Dataset(_state_moments(fit, state))
+        return savable(xr.Dataset(_state_moments(fit, state)))
     components, projection = fit.meta.components, StateProjection(fit)
     state, state_noise = RunningMoments(), RunningMoments()
     obs_noise, signal = RunningMoments(), RunningMoments()
@@ -106,9 +109,14 @@ def smooth_fit(fit: LinearFit | NonlinearFit) -> xr.Dataset:
     }
     names = ["signal", *(component.name for component in components)]
     for label, running in zip(names, [signal, *(shares or [signal])], strict=True):
-        result[f"{label}_mean"] = fit.labelled(running.mean.copy(), "time", "series")
-        result[f"{label}_sd"] = fit.labelled(running.sd, "time", "series")
-    return xr.Dataset(result)
+        mean, sd = running.mean.copy(), running.sd
+        for source, rows in fit.meta.unknown:
+            # Regimes whose components differ have one, under another name.
+            if label in ("signal", source) or source not in (*names, INPUTS):
+                mean[rows] = sd[rows] = np.nan
+        result[f"{label}_mean"] = fit.labelled(mean, "time", "series")
+        result[f"{label}_sd"] = fit.labelled(sd, "time", "series")
+    return savable(xr.Dataset(result))
 
 
 def sample_states(
@@ -162,10 +170,11 @@ def sample_states(
             draws, projection.draw(at_point, at_point.model, at_point.y, rng), strict=True
         ):
             store[position] = value
+    for _, rows in fit.meta.unknown:
+        draws.signal[:, :, rows] = np.nan
     last = ("state_dim", "noise_dim", "series", "series")
-    return xr.Dataset(
-        {
-            field: fit.labelled(values, "chain", "draw", "time", dim)
-            for field, values, dim in zip(StatePath._fields, draws, last, strict=True)
-        }
+    fields = zip(StatePath._fields, draws, last, strict=True)
+    dims = "chain", "draw", "time"
+    return savable(
+        xr.Dataset({key: fit.labelled(values, *dims, dim) for key, values, dim in fields})
     )

@@ -24,7 +24,8 @@ from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.birth_death.prior import log_prior_and_grad
 from pymc_dpssm.specs.birth_death.point_clouds import PointClouds
 from pymc_dpssm.specs.data.parameters import whole_number
-from pymc_dpssm.specs.data.time_index import continued, spacing
+from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.time_index import continued, is_even
 
 
 class BirthDeathFit(Draws):
@@ -123,13 +124,13 @@ class BirthDeathFit(Draws):
     def _next_times(self, n_times: int) -> pd.Index:
         """The times after the last: at the data's spacing, or else at their median gap."""
         times = self.meta.time_scale.times
-        if len(times) > 1 and spacing(times) is None:
+        if len(times) > 1 and not is_even(times):
             gaps = (
                 np.diff(times.asi8) if isinstance(times, pd.PeriodIndex) else times[1:] - times[:-1]
             )
             middle = sorted(gaps)[len(gaps) // 2]
             return pd.Index([times[-1] + k * middle for k in range(1, n_times + 1)], name="time")
-        if spacing(times) is None:
+        if not is_even(times):
             raise ValueError("`steps` has no length: the data have one date only.")
         return continued(times, len(times) + n_times)[len(times) :]
 
@@ -153,13 +154,15 @@ class BirthDeathFit(Draws):
             is_new[position] = labels[position] > mixture.labels.max()
         dims = "chain", "draw", "time", "point"
         alive = 1 + (np.diff(np.sort(labels)) > 0).sum(axis=-1)
-        return xr.Dataset(
-            {
-                "observed": self.labelled(observed, *dims, "series", time=time),
-                "lineage": self.labelled(labels, *dims, time=time),
-                "is_new": self.labelled(is_new, *dims, time=time),
-                "alive": self.labelled(alive, *dims[:3], time=time),
-            }
+        return savable(
+            xr.Dataset(
+                {
+                    "observed": self.labelled(observed, *dims, "series", time=time),
+                    "lineage": self.labelled(labels, *dims, time=time),
+                    "is_new": self.labelled(is_new, *dims, time=time),
+                    "alive": self.labelled(alive, *dims[:3], time=time),
+                }
+            )
         )
 
 

@@ -13,17 +13,18 @@ import pandas as pd
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.future import future_values
 from pymc_dpssm.distributions.binding.label_options import with_extra_slots
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
-from pymc_dpssm.distributions.linear.meta import INPUTS, Exogenous, StateSpaceMeta
+from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceMeta
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
 from pymc_dpssm.kernels.dirichlet.urn import draw_labels
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel, NoiseBank
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.kernels.switching.markov_chain import draw_regimes
-from pymc_dpssm.specs.data.observed import axis_labels, check_aligned, read_inputs
-from pymc_dpssm.specs.data.panel import Panel, has_times, values_at
+from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import PanelIndex
+from pymc_dpssm.specs.data.time_index import RowLayout
 
 
 class ExtendedTimes(NamedTuple):
@@ -52,43 +53,22 @@ def extended_times(
     return ExtendedTimes(rows, new.time >= n_known[new.member], member, origin)
 
 
-def _future_values(value: Any, needed: Exogenous, time: pd.Index, panel_index: PanelIndex) -> Array:
-    """Read one exogenous variable at the N packed new times, as (N, width)."""
-    columns = value.columns if isinstance(value, pd.DataFrame | Panel) else None
-    order: Any = slice(None)
-    if columns is not None and needed.columns is not None and not needed.columns.equals(columns):
-        if set(needed.columns) - set(columns):
-            raise ValueError(
-                f"`inputs` needs the columns {list(needed.columns)}, got {list(columns)}."
-            )
-        order = columns.get_indexer(needed.columns)
-    if isinstance(value, pd.DataFrame):
-        value, order = value.iloc[:, order], slice(None)
-    if not panel_index.is_panel:  # rows are taken in order, where a panel's are matched by time
-        check_aligned(axis_labels(value)[0], time, "inputs")
-        return read_inputs(value, len(time), needed.width).typical
-    if not isinstance(value, Panel):
-        if axis_labels(value)[0] is None:
-            value = read_inputs(value, int(panel_index.lengths.max()), needed.width).typical
-            return value[panel_index.time - panel_index.first[panel_index.member]]
-        value = Panel([value] * panel_index.shape[0], panel_index.dim)
-    if not has_times(value) and sorted(value.lengths) != sorted(panel_index.lengths):
-        raise ValueError(
-            "`inputs` has no times, so each member needs one row per new time, up to "
-            f"{panel_index.lengths.max()}, but they have up to {value.lengths.max()}."
-        )
-    values = values_at(value, panel_index, time, "inputs")[:, order]
-    return read_inputs(values, len(values), needed.width).typical
-
-
 def read_future(
-    meta: StateSpaceMeta, inputs: Any, time: pd.Index, past_end: bool, panel_index: PanelIndex
+    meta: StateSpaceMeta,
+    inputs: Any,
+    time: pd.Index | RowLayout,
+    past_end: bool,
+    panel_index: PanelIndex,
+    defaults: Mapping[str, Any] | None = None,
+    is_observed: Any = True,
 ) -> dict[str, Array]:
     """Read the inputs and each regression's X at the N packed new times, each as (N, width).
 
-    All of them are required if the new times go `past_end` of the data.
+    All of them are required if the new times go `past_end` of the data, unless they have
+    `defaults`. If `time` is the layout of a record, rows without labels pair with that record's,
+    and regressors are needed only where it `is_observed` (N,).
     """
-    needed = {exogenous.name: exogenous for exogenous in meta.exogenous}
+    needed, defaults = {exogenous.name: exogenous for exogenous in meta.exogenous}, defaults or {}
     if past_end and meta.varying:
         raise ValueError(
             f"`{meta.varying[0]}` varies in time, so its values after the data are unknown. "
@@ -96,18 +76,20 @@ def read_future(
         )
     if inputs is not None and not needed:
         raise ValueError("`inputs` was given, but the system has no inputs and no Regression.")
+    layout = time if isinstance(time, RowLayout) else RowLayout.as_given(time)
     given = {} if inputs is None else inputs
     if not isinstance(given, Mapping):
-        given = {next(iter(needed)): inputs} if len(needed) == 1 else {None: inputs}
+        names = [name for name in needed if name not in defaults] or list(needed)
+        given = {names[0] if len(names) == 1 else None: inputs}
+    given = {**defaults, **given}
     if set(given) - set(needed) or (past_end and set(needed) - set(given)):
-        shapes = {key: (len(time), exogenous.width) for key, exogenous in needed.items()}
+        shapes = {key: (len(layout.index), exogenous.width) for key, exogenous in needed.items()}
         raise ValueError(
             "`inputs` must hold the future values, as a mapping if there are several, with the "
             f"shapes {shapes}; got {[key or 'one array' for key in given] or None}."
         )
-    return {
-        key: _future_values(values, needed[key], time, panel_index) for key, values in given.items()
-    }
+    times = SeriesTimes(layout, panel_index, is_observed)
+    return {key: future_values(values, needed[key], times) for key, values in given.items()}
 
 
 def require_chain(fit: LinearFit, remedy: str) -> None:

@@ -12,7 +12,9 @@ import xarray as xr
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.analysis.base.draws import Draws, find_variable, model_in_use
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.future import in_column_order
 from pymc_dpssm.distributions.base.evaluator import TensorEvaluator, value_of
+from pymc_dpssm.distributions.base.registration import data_columns
 from pymc_dpssm.distributions.nonlinear.rv import NonlinearMeta, nonlinear_state_spaces
 from pymc_dpssm.kernels.nonlinear.filter_series import (
     FilteredSeries,
@@ -23,7 +25,10 @@ from pymc_dpssm.kernels.nonlinear.filter_series import (
 from pymc_dpssm.kernels.nonlinear.point_mass import draw_from_cells
 from pymc_dpssm.programs.compiler.matrices import unpack_moments
 from pymc_dpssm.programs.filters.nonlinear_model import given_rows
+from pymc_dpssm.specs.data.alignment import require_rows, rows_at
 from pymc_dpssm.specs.data.parameters import Parameter, whole_number
+from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.specs.nonlinear.accuracy import AccuracyWarning, unresolved_message
 
 
@@ -106,9 +111,10 @@ class NonlinearFit(Draws):
                     rng.standard_normal(paths.shape[2:]),
                 )
                 paths[position] = self._backwards(meta.path_sampler, last, draw, normals[1:])
-        return xr.Dataset({"state": self.labelled(paths, "chain", "draw", "time", "state_dim")})
+        state = self.labelled(paths, "chain", "draw", "time", "state_dim")
+        return savable(xr.Dataset({"state": state}))
 
-    def _future_data(self, inputs: Any, n_known: int, n_ahead: int) -> dict[int, Array]:
+    def _future_data(self, inputs: Any, n_known: int, time: pd.Index) -> dict[int, Array]:
         """The model's data continued by the rows of `inputs`, by their places among the roots."""
         data = {root.name: k for k, root in enumerate(self._roots) if root in self.model.data_vars}
         if inputs is not None and len(data) == 1 and not isinstance(inputs, Mapping):
@@ -119,9 +125,19 @@ class NonlinearFit(Draws):
                 f"`inputs` must map the names of pm.Data in {self.name!r} to their future rows. It "
                 f"has {list(data) or 'none'}, but got {given}."
             )
-        continued = {}
+        continued, n_ahead = {}, len(time)
         for name, rows in (inputs or {}).items():
-            past, future = self._roots[data[name]].get_value(), Parameter(rows, f"inputs[{name!r}]")
+            root = self._roots[data[name]]
+            with self.model:
+                rows = in_column_order(rows, None, data_columns(root))
+            past, future = root.get_value(), Parameter(rows, f"inputs[{name!r}]")
+            if future.index is not None:
+                layout = RowLayout.as_given(time)
+                if (found := rows_at(future.index, future.shape[0], layout, "inputs")) is not None:
+                    require_rows(found, True, time, "inputs")
+                    future = future.at_rows(found)
+            if past.ndim == 1 and future.shape[1:] == (1,):  # a table of dates and one column
+                future.typical = future.typical[:, 0]
             if not past.ndim or future.shape != (n_ahead, *past.shape[1:]):
                 raise future.shape_error(f"{(n_ahead, *past.shape[1:])}, to continue {past.shape}")
             continued[data[name]] = np.concatenate(
@@ -134,7 +150,7 @@ class NonlinearFit(Draws):
     ) -> xr.Dataset:
         """Simulate the states and observations at `time`, given the first `n_known` times."""
         meta, times = self.meta, np.arange(n_known, n_known + len(time))
-        future = self._future_data(inputs, n_known, len(time))
+        future = self._future_data(inputs, n_known, time)
         states, observed = (
             np.empty((*self.shape, len(time), k)) for k in (meta.graphs.n, self.n_series)
         )
@@ -156,11 +172,13 @@ class NonlinearFit(Draws):
                     "future rows as `inputs`."
                 ) from error
         dims = "chain", "draw", "time"
-        return xr.Dataset(
-            {
-                "observed": self.labelled(observed, *dims, "series", time=time),
-                "state": self.labelled(states, *dims, "state_dim", time=time),
-            }
+        return savable(
+            xr.Dataset(
+                {
+                    "observed": self.labelled(observed, *dims, "series", time=time),
+                    "state": self.labelled(states, *dims, "state_dim", time=time),
+                }
+            )
         )
 
 

@@ -7,18 +7,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.printing import str_for_dist
+from pytensor.scalar import Cast
 
 from pymc_dpssm._types import Tensor
 from pymc_dpssm.specs.data.memory import require_memory
-from pymc_dpssm.specs.data.observed import Observed, read_observed
+from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_observed
 from pymc_dpssm.specs.data.panel import Panel, read_panel
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import checked_name, typical_value, whole_number
-from pymc_dpssm.specs.data.time_index import as_index, check_even, storable
+from pymc_dpssm.specs.data.stamps import DATES, as_index
+from pymc_dpssm.specs.data.tables import axis_labels
+from pymc_dpssm.specs.data.time_index import RowLayout, lay_out, storable
 
 
 class Timeline(NamedTuple):
@@ -44,6 +48,8 @@ def _count_times(
         raise ValueError("The number of times is unknown: give `observed`, `steps` or `dims`.")
     if len(set(given.values())) > 1:
         found = " and ".join(f"{argument} has {length}" for argument, length in given.items())
+        if data is not None and data.n_times > (n_rows := len(data.layout.stamps)):
+            found += f": its {n_rows} rows, and the times between them that its calendar has"
         raise ValueError(f"The number of times must agree, but {found}.")
     return next(iter(given.values()))
 
@@ -91,6 +97,51 @@ def dim_labels(model: pm.Model, dim: str, index: pd.Index | None, length: int) -
     return index.to_flat_index()
 
 
+def data_columns(tensor: Any) -> pd.Index | None:
+    """The labels that the model gives the columns of a pm.Data.
+
+    They are empty for a tensor that has none, and None for constants and whatever is no tensor.
+    """
+    if not isinstance(tensor, pt.Variable) or isinstance(tensor, pt.TensorConstant):
+        return None
+    if tensor.owner and isinstance(getattr(tensor.owner.op, "scalar_op", None), Cast):
+        tensor = tensor.owner.inputs[0]
+    model = pm.Model.get_context(error_if_none=False)
+    dims: Any = model.named_vars_to_dims.get(tensor.name, ()) if model else ()
+    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+    return pd.Index([] if labels is None else list(labels), tupleize_cols=False)
+
+
+def _are_positions(index: pd.Index | None) -> bool:
+    """Whether rows have no labels, or ones that only count them."""
+    return index is None or index.equals(pd.RangeIndex(len(index)))
+
+
+def _times_on(model: pm.Model, dim: str) -> pd.Index | None:
+    """The index of an earlier series that lies along a dimension, if there is one."""
+    for variable in model.basic_RVs:
+        index = getattr(getattr(variable.owner.op, "meta", None), "index", None)
+        is_along = dim in model.named_vars_to_dims.get(variable.name, ())
+        if is_along and isinstance(index, pd.Index) and len(index) == _dim_length(model, dim):
+            return None if _are_positions(index) else index
+    return None
+
+
+def _differs(labels: pd.Index, index: pd.Index) -> Any:
+    """Mark where labels name other times than an index, in the way of writing that fits best."""
+    if not (isinstance(labels, DATES) and isinstance(index, DATES)):
+        return np.asarray(labels.astype(object) != index.astype(object))
+    pairs = [(storable(labels), storable(index))]
+    for coarse, fine in ((labels, index), (index, labels)):
+        if isinstance(fine, pd.DatetimeIndex):
+            wall = fine.tz_localize(None)
+            if isinstance(coarse, pd.PeriodIndex):
+                pairs.append((coarse, wall.to_period(coarse.freq)))
+            elif isinstance(coarse, pd.DatetimeIndex) and coarse.tz is None:
+                pairs += [(coarse, wall), (coarse, wall.normalize())]
+    return min((one != other for one, other in pairs), key=np.sum)
+
+
 def _printable(variable: Tensor) -> Tensor:
     """Give a variable the text and LaTeX forms that PyMC's distributions have."""
     variable.str_repr = types.MethodType(str_for_dist, variable)
@@ -105,7 +156,7 @@ class SeriesRegistrar:
     series that is refused leaves nothing behind.
 
     `implied` holds the lengths that other arguments give the series. If it is not `ordered`, its
-    index need not be even. A panel's `n_times` is the length of its common axis. `panel_index`
+    rows stay as they are. A panel's `n_times` is the length of its common axis. `panel_index`
     serves if neither `observed` nor `steps` holds data.
     """
 
@@ -137,24 +188,91 @@ class SeriesRegistrar:
         data = next(iter(panels.values()), None)
         if data is None and observed is not None:
             data = read_observed(observed)
-        self.data = None if observed is None else data
+        elif data is None and not isinstance(steps, int) and axis_labels(steps)[0] is not None:
+            data, steps = read_observed(steps, "steps"), None
         self.panel_index = panel_index if data is None else data.panel_index
         steps = None if "steps" in panels else steps
-        self.dims = dims = _read_dims(model, name, dims, data)
+        self.dims = _read_dims(model, name, dims, data)
+        self.index = None if data is None else data.index
+        layout = None if data is None else data.layout
+        if ordered:
+            data, layout = self._join_dim(data, layout)
+        elif model.coords.get(self.dims[0]) is not None and _are_positions(self.index):
+            self.index = None
+        if data is None and layout is not None and steps == len(layout.stamps):
+            steps = None
+        self.data, dims = None if observed is None else data, self.dims
+        if data is None and layout is not None:
+            implied = (implied or {}) | {"the calendar of `dims`": len(layout.index)}
         self.n_times = _count_times(
             steps, data, _dim_length(model, dims[0]), dims[0], implied or {}
         )
         require_memory(
             f"A series of {self.n_times:,} times", "Give fewer `steps`.", 8, self.n_times
         )
-        self.index = index = None if data is None else data.index
         self.columns = None if self.data is None else self.data.columns
-        if model.coords.get(dims[0]) is not None and (
-            index is None or index.equals(pd.RangeIndex(self.n_times))
-        ):
-            self.index = None
-            if ordered:
-                check_even(as_index(list(model.coords[dims[0]])), "dims")
+        is_observed = True if self.data is None else ~np.isnan(self.data.values).all(axis=1)
+        layout = layout or RowLayout.of_length(self.n_times)
+        self.times = SeriesTimes(layout, self.panel_index, is_observed)
+
+    def _join_dim(
+        self, data: Observed | None, layout: RowLayout | None
+    ) -> tuple[Observed | None, RowLayout | None]:
+        """Reconcile the data's times with those of a dimension that the model has already.
+
+        Data without times take the dimension's dates. Other variables rely on its order, so a
+        series whose rows must move gets a dimension of its own.
+        """
+        model, dim = self.model, self.dims[0]
+        if (length := _dim_length(model, dim)) is None:
+            return data, layout
+        labels, earlier = model.coords.get(dim), _times_on(model, dim)
+        labels = earlier if earlier is not None or labels is None else as_index(list(labels))
+        if _are_positions(self.index):
+            self.index = None if model.coords.get(dim) is not None else self.index
+            if labels is None or (data is not None and data.n_times != length):
+                return data, layout
+            if not isinstance(labels, DATES):
+                lay_out(labels, "dims")  # for its warnings
+                return data, layout
+            layout = lay_out(labels, "dims")._replace(is_binding=False)
+            if layout.index is not labels:
+                self.index = layout.index
+            if layout.moves_rows and data is not None:
+                if data.tensor is not None or data.panel_index.is_panel:
+                    raise ValueError(
+                        f"The dates of `dims` ({dim!r}) are out of order or have gaps, and the "
+                        "rows of a tensor or a Panel cannot be moved. Give `observed` as a table "
+                        "with those dates."
+                    )
+                data = data.laid_out(layout)
+            is_apart = layout.moves_rows
+        else:
+            assert layout is not None
+            is_apart = layout.moves_rows and length == len(layout.stamps)
+            is_dated = isinstance(labels, DATES) and isinstance(layout.index, DATES)
+            if labels is not None and (is_dated or earlier is not None):
+                is_apart = self._is_in_given_order(labels, layout)
+        if is_apart:
+            self.dims = (model.name_for(f"{self.name}_time"), *self.dims[1:])
+            if self.dims[0] == dim:
+                self.dims = (f"{dim}_calendar", *self.dims[1:])
+        return data, layout
+
+    def _is_in_given_order(self, labels: pd.Index, layout: RowLayout) -> bool:
+        """Whether a dimension labels the rows as given, and not their places. One must hold."""
+        first = None
+        for times in (layout.index, layout.stamps):
+            if len(times) == len(labels):
+                if not (differs := _differs(labels, times)).any():
+                    return times is not layout.index and layout.moves_rows
+                first = first or (labels[np.argmax(differs)], times[np.argmax(differs)])
+        if first is not None:
+            raise ValueError(
+                f"`dims` ({self.dims[0]!r}) has the time {first[0]} where {self.name!r} has "
+                f"{first[1]}. Give series with different times different `dims`."
+            )
+        return False
 
     def check(self, width: int, other_names: Sequence[str]) -> None:
         """Check the number of observed series, and the names of the variables to come."""

@@ -38,10 +38,12 @@ from pymc_dpssm.distributions.linear.sources import NoiseSource, Register
 from pymc_dpssm.kernels.kalman.model import DIFFUSE, FIXED
 from pymc_dpssm.ops.kalman import Dimensions
 from pymc_dpssm.specs.data.memory import require_state_memory
+from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
+from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.specs.linear.roles import RegimeSpec, state_roles
 from pymc_dpssm.specs.linear.systems import System
 
@@ -50,7 +52,8 @@ class StateSpaceBuilder:
     """Builds a state-space variable from one system and one observation noise per regime.
 
     The constructor makes every check and leaves the PyMC model as it is. `registrar` is the
-    variable's place in that model, if it has one.
+    variable's place in that model, if it has one. Without it, `is_observed` says whether all
+    times count as observed, or none yet.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class StateSpaceBuilder:
         inputs: Like,
         n_times: int,
         registrar: SeriesRegistrar | None = None,
+        is_observed: bool = True,
     ) -> None:
         for system in systems:
             check_system(system, "system")
@@ -67,8 +71,11 @@ class StateSpaceBuilder:
         self._panel_index = registrar.panel_index if registrar else ONE_SERIES
         self._width = input_width([part for system in systems for part in system.parts], inputs)
         data = registrar.data if registrar else None
+        times = SeriesTimes.of_length(n_times)._replace(is_observed=is_observed)
+        aligner = TimeAligner(registrar.times if registrar else times)
+        in_state = any(part.control for system in systems for part in system.parts)
         self.specs = [
-            CheckedSpec(system, noise, inputs, data, n_times, self._width, self._panel_index)
+            CheckedSpec(system, noise, inputs, data, aligner, self._width, in_state)
             for system, noise in zip(systems, obs_noises, strict=True)
         ]
         self.n_series = self.specs[0].n_series
@@ -167,6 +174,7 @@ class StateSpaceBuilder:
             has_default_start=first.has_default_start,
             panel_index=self._panel_index,
             differs_by_member=any(spec.differs_by_member for spec in specs),
+            unknown=tuple(entry for spec in specs for entry in spec.unknown),
         )
 
     def _in_model(self, site: MixtureSite) -> MixtureSite:

@@ -3,18 +3,28 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from pymc_dpssm._types import Like, Tensor
+from pymc_dpssm._types import Array, Like, Tensor
+from pymc_dpssm.distributions.base.registration import data_columns
 from pymc_dpssm.distributions.linear.assembly import name_components
 from pymc_dpssm.distributions.linear.meta import INPUTS, Exogenous
 from pymc_dpssm.distributions.linear.panel_packing import at_packed_times
+from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.members import placeholders
-from pymc_dpssm.specs.data.observed import Observed, axis_labels, check_aligned, read_inputs
-from pymc_dpssm.specs.data.panel import Panel, check_members, per_member, read_panel, values_at
-from pymc_dpssm.specs.data.panel_index import PanelIndex
+from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_inputs
+from pymc_dpssm.specs.data.panel import (
+    Panel,
+    check_members,
+    has_times,
+    per_member,
+    read_panel,
+    values_at,
+)
+from pymc_dpssm.specs.data.time_index import is_even
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.noises import DPMixture, Mixture, NoiseLike, sized_sources
+from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.specs.linear.systems import LinearSystem, System, parameters_in
 
 
@@ -38,20 +48,30 @@ def input_width(parts: Sequence[LinearSystem], inputs: Like) -> int:
 
 
 def read_packed_inputs(
-    inputs: Any, n_times: int, width: int, index: pd.Index | None, panel_index: PanelIndex
-) -> tuple[Tensor, pd.Index | None]:
-    """The inputs, with one row per time that the kernels see, and their columns."""
+    inputs: Any, times: SeriesTimes, width: int, in_state: bool = True
+) -> tuple[Tensor, Exogenous, Array]:
+    """The inputs with one row per packed time, their description, and where (N,) they are unknown.
+
+    They can be unknown only where nothing is observed, and only if they do not act `in_state`.
+    """
+    panel_index, index = times.panel_index, times.labels
     if isinstance(inputs, Panel) and read_panel(inputs).tensor is not None:
         inputs = per_member(inputs)  # which follows pm.set_data
     if isinstance(inputs, Panel):
         if not panel_index.is_panel:
             raise ValueError("`inputs` is a Panel, but `observed` is one series.")
-        values = values_at(inputs, panel_index, index, "inputs")
-        return read_inputs(values, len(values), width).tensor, inputs.columns
-    parameter, (input_index, columns) = read_inputs(inputs, n_times, width), axis_labels(inputs)
-    check_aligned(input_index, index, "inputs")
+        times.require_dated(inputs, "inputs")
+        values = values_at(inputs, panel_index, index, "inputs", in_state | times.is_observed)
+        placed = read_inputs(without_gaps(values), SeriesTimes.of_length(len(values)), width)
+        whole = None
+        if index is not None and inputs.index is not None and has_times(inputs) and is_even(index):
+            whole = None if inputs.index[-1] in index else inputs
+        needed = Exogenous(INPUTS, width, inputs.columns, whole=whole)
+        return placed.parameter.tensor, needed, np.isnan(values).any(axis=1)
+    parameter, columns, found = read_inputs(inputs, times, width, in_state)
     check_members(parameter, panel_index, index)
-    return at_packed_times(parameter.tensor, panel_index), columns
+    needed = Exogenous(INPUTS, width, columns, data_columns(inputs), whole=found.whole)
+    return at_packed_times(parameter.tensor, panel_index), needed, times.packed(found.is_unknown)
 
 
 def mixture_names(mixtures: Sequence[Mixture]) -> list[str]:
@@ -78,7 +98,8 @@ def _distinct(groups: Sequence[tuple[str, list[str]]]) -> tuple[str, ...]:
 class CheckedSpec:
     """One regime's system and observation noise, checked against the inputs and the data.
 
-    `width` is the number of inputs, on which all regimes agree.
+    `width` is the number of inputs, on which all regimes agree. `parts` and `obs_noise` are on
+    the series' times.
     """
 
     def __init__(
@@ -87,11 +108,13 @@ class CheckedSpec:
         obs_noise: NoiseLike,
         inputs: Like,
         data: Observed | None,
-        n_times: int,
+        aligner: TimeAligner,
         width: int,
-        panel_index: PanelIndex,
+        inputs_in_state: bool,
     ) -> None:
-        self.parts = system.parts
+        times, placed = aligner.times, [aligner.part(part) for part in system.parts]
+        n_times, panel_index = len(times.layout.index), times.panel_index
+        self.parts = tuple(entry.part for entry in placed)
         self.n_series = p = self.parts[0].design.rows
         if data is not None and data.values.shape[1] != p:
             raise ValueError(
@@ -99,7 +122,10 @@ class CheckedSpec:
                 f"time along the first axis, but `design` has {p} row(s), one per series. A "
                 "Level has one row per coordinate of its noise, which a vector parameter sets."
             )
-        self.obs_noise = sized_sources(obs_noise, p, "obs_noise", "one per observed series")
+        self.obs_noise = [
+            (aligner.noise(noise, False), size)
+            for noise, size in sized_sources(obs_noise, p, "obs_noise", "one per observed series")
+        ]
         self.components = name_components(self.parts)
         varying = [v for part in self.parts for v in part.time_varying()]
         varying += [v for noise, _ in self.obs_noise for v in noise.time_varying()]
@@ -108,20 +134,28 @@ class CheckedSpec:
             if parameter.shape[0] != n_times:
                 raise ValueError(
                     f"`{parameter.argument}` has shape {parameter.shape}, so it varies over "
-                    f"{parameter.shape[0]} times, but the series has {n_times}."
+                    f"{parameter.shape[0]} times, but the series has {len(times.layout.stamps)}. "
+                    "Rows are matched by time only if both have labels."
                 )
-        index = data.index if data else None
-        self.inputs, self.exogenous = None, []
+        index = times.labels
+        self.inputs, self.exogenous, unknown = None, [], []
         if width:
-            self.inputs, columns = read_packed_inputs(inputs, n_times, width, index, panel_index)
-            self.exogenous.append(Exogenous(INPUTS, width, columns))
-        for part, component in zip(self.parts, self.components, strict=True):
+            self.inputs, needed, is_unknown = read_packed_inputs(
+                inputs, times, width, inputs_in_state
+            )
+            self.exogenous.append(needed)
+            unknown.append((INPUTS, is_unknown))
+        for part, entry, (name, *_) in zip(system.parts, placed, self.components, strict=True):
+            unknown.append((name, entry.is_unknown))
             if isinstance(part, Regression):
-                check_aligned(part.index, index, "X")
-                self.exogenous.append(Exogenous(component.name, part.size, part.columns))
+                names = data_columns(part.design.parameter.tensor) if part.columns is None else None
+                self.exogenous.append(
+                    Exogenous(name, part.size, part.columns, names, part.levels, entry.regressors)
+                )
+        self.unknown = tuple((name, np.flatnonzero(mask)) for name, mask in unknown if mask.any())
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise
         self.mixtures = [noise for noise, _ in sources if isinstance(noise, Mixture)]
-        parameters = list(parameters_in([system, self.obs_noise]))
+        parameters = list(parameters_in([self.parts, self.obs_noise]))
         for parameter in parameters:
             check_members(parameter, panel_index, index)
         self.has_default_start = not all(part.initial_cov or part.stationary for part in self.parts)

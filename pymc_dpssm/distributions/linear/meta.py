@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel
 from pymc_dpssm.ops.kalman import Dimensions, KalmanArrays
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
+from pymc_dpssm.specs.data.tables import Levels
 
 INPUTS = "inputs"
 # The parameters that hold one matrix per regime, or per regime and time or member.
@@ -98,6 +100,9 @@ class Exogenous(NamedTuple):
     name: str
     width: int
     columns: pd.Index | None
+    data_columns: pd.Index | None = None  # if it is a tensor: their labels in the model, if any
+    levels: Levels | None = None  # of its categorical columns
+    whole: Any = None  # its table or panel, if that runs on past the series
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +129,8 @@ class StateSpaceMeta:
     has_default_start: bool = False
     panel_index: PanelIndex = ONE_SERIES
     differs_by_member: bool = False
+    # By component, or for the `INPUTS`, the packed times whose values were not given.
+    unknown: tuple[tuple[str, Array], ...] = ()
 
     def arrays(self, parameters: StateSpaceParameters) -> KalmanArrays:
         """The inputs of the likelihood Op, as tensors or as arrays like `parameters`."""

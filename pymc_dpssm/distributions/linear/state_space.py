@@ -32,10 +32,11 @@ class StateSpace:
         Of size p. A list gives consecutive series independent laws. None is no noise.
     inputs : tensor_like or Panel, optional
         (T, k), or (T,) for one input. Needed if the system has a `control` or a `feedthrough`.
-    observed : array_like, pandas, xarray, pm.Data or Panel, optional
-        (T,) or (T, p). NaN is a missing value. A date index must be sorted and evenly spaced.
-    steps : int or Panel, optional
-        T, if neither `observed` nor `dims` gives it. A panel gives its members and their times.
+    observed : array_like, table, xarray, pm.Data or Panel, optional
+        (T,) or (T, p). NaN is a missing value. Dates, in the index or in one column, are sorted
+        and put on the coarsest calendar that holds them, whose empty places are missing.
+    steps : int, labelled series or Panel, optional
+        T, if neither `observed` nor `dims` gives it. A series or a panel gives its times.
     dims : str or tuple of str, optional
         The names of the time and the series dimensions. The defaults are `{name}_time` and
         `{name}_series`. New ones take their labels from `observed`.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._types import Like, Tensor
 from pymc_dpssm.distributions.base.registration import SeriesRegistrar
@@ -16,12 +17,40 @@ from pymc_dpssm.programs.compiler.scalars import is_symbolic
 from pymc_dpssm.programs.filters.gaussian import Dynamics, FilterMethod
 from pymc_dpssm.programs.filters.nonlinear_model import TRACED_ARGUMENTS, SeriesGraphs
 from pymc_dpssm.programs.filters.support import refuse_violations, support_violation
+from pymc_dpssm.specs.data.alignment import check_aligned
 from pymc_dpssm.specs.data.parameters import one_of, whole_number
+from pymc_dpssm.specs.data.tables import axis_labels
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.specs.nonlinear.graphs import NonlinearGraphs
 from pymc_dpssm.specs.nonlinear.observation_moments import WITH_MOMENTS, law_name
 
 _FILTERS = ("quadrature", "ekf", "ukf", "point_mass")
 _NODE_RANGES = {"quadrature": (5, 100), "point_mass": (32, 10_000)}
+
+
+def _check_indexed_arrays(graphs: NonlinearGraphs, layout: RowLayout) -> None:
+    """Refuse arrays that are indexed by t and may follow the rows as given, if those were moved."""
+    if not layout.moves_rows:
+        return
+    shapes = {new: value.shape for new, value in zip(graphs.inputs, graphs.typical, strict=True)}
+    allowed = len(layout.index) if layout.stamps.is_monotonic_increasing else None
+    for variable in ancestors([graphs.next_mean, graphs.logp, graphs.state_cov]):
+        if not variable.owner or "Subtensor" not in type(variable.owner.op).__name__:
+            continue
+        indexed, *positions = variable.owner.inputs
+        if graphs.t not in ancestors(positions):
+            continue
+        for source in ancestors([indexed]):
+            shape = (
+                source.data.shape if isinstance(source, pt.TensorConstant) else shapes.get(source)
+            )
+            if shape and max(shape) >= len(layout.stamps) and max(shape) != allowed:
+                raise ValueError(
+                    f"The model indexes an array of shape {shape} by t, which counts the "
+                    f"{len(layout.index)} times of the calendar in order, but `observed` has "
+                    f"{len(layout.stamps)} rows, out of order or with gaps. Sort both, and give "
+                    "both a row for each time with .reindex()."
+                )
 
 
 def _read_method(name: Any, nodes: Any) -> FilterMethod:
@@ -176,6 +205,9 @@ class NonlinearStateSpace:
                 f"`observed` has shape {data.values.shape}, so {data.values.shape[1]} series with "
                 f"time along the first axis, but `observation` has shape {graphs.shape}."
             )
+        _check_indexed_arrays(graphs, registrar.times.layout)
+        if getattr(state_cov, "ndim", 0) == 3:
+            check_aligned(axis_labels(state_cov)[0], registrar.times.labels, "state_cov")
         registrar.check(graphs.p, [])
         split = SeriesGraphs(graphs)
         model, symbols, random = split.dynamics()

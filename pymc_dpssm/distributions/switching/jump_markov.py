@@ -13,9 +13,7 @@ from pymc_dpssm.distributions.base.registration import SeriesRegistrar, Timeline
 from pymc_dpssm.distributions.linear.assembly import block_diagonal
 from pymc_dpssm.distributions.linear.checked_spec import read_packed_inputs
 from pymc_dpssm.distributions.linear.meta import (
-    INPUTS,
     ComponentSlice,
-    Exogenous,
     StateSpaceMeta,
     StateSpaceParameters,
 )
@@ -31,9 +29,9 @@ from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV
 from pymc_dpssm.kernels.switching.transition_prior import StickyPrior, sticky_concentration
 from pymc_dpssm.ops.kalman import Dimensions
 from pymc_dpssm.specs.data.members import placeholders
-from pymc_dpssm.specs.data.observed import time_first
+from pymc_dpssm.specs.data.observed import input_shape
 from pymc_dpssm.specs.data.panel import Panel, read_panel
-from pymc_dpssm.specs.data.parameters import Parameter, typical_value, whole_number
+from pymc_dpssm.specs.data.parameters import typical_value, whole_number
 from pymc_dpssm.specs.switching.jump_markov_prior import (
     FIRST_NOISE_LEVEL,
     JumpMarkovPrior,
@@ -220,8 +218,10 @@ class JumpMarkovSystem:
         if isinstance(inputs, Panel):
             k = read_panel(inputs).values.shape[1]
         elif inputs is not None:
-            shape = Parameter(time_first(inputs), "inputs").shape or (1,)
-            k, implied = (*shape, 1)[1], {"`inputs`": shape[0]}
+            shape = input_shape(inputs)
+            k = (*shape, 1)[1]
+            if observed is None and steps is None:
+                implied = {"`inputs`": shape[0]}
         registrar = SeriesRegistrar(name, observed, steps, dims, implied, takes_panel=True)
         y = None if registrar.data is None else registrar.data.values
         p = (
@@ -231,12 +231,10 @@ class JumpMarkovSystem:
         )
         if y is not None and y.shape[1] != p:
             raise ValueError(f"`outputs` is {p}, but `observed` has {y.shape[1]} series.")
-        packed_inputs = columns = None
+        packed_inputs, exogenous = None, []
         if inputs is not None:
-            index = registrar.data.index if registrar.data else None
-            packed_inputs, columns = read_packed_inputs(
-                inputs, registrar.n_times, k, index, registrar.panel_index
-            )
+            packed_inputs, needed, _ = read_packed_inputs(inputs, registrar.times, k)
+            exogenous.append(needed)
         rows = registrar.panel_index.packed_length(registrar.n_times)
         typical = np.zeros((rows, 0)) if packed_inputs is None else typical_value(packed_inputs)
         prior = prior or JumpMarkovPrior()
@@ -257,7 +255,7 @@ class JumpMarkovSystem:
         meta = StateSpaceMeta(
             dimensions=Dimensions(p + n, (0, p + n), (0, p), m),
             is_vector=registrar.is_vector,
-            exogenous=(Exogenous(INPUTS, k, columns),) if k else (),
+            exogenous=tuple(exogenous),
             varying=(),
             mixtures=(),
             components=(ComponentSlice("system", 0, n),),

@@ -131,7 +131,7 @@ class MarkovChain:
     initial : tensor_like, optional
         (m,), the law of the regime at the first observation. The default is the stationary law,
         or the uniform one if some regime cannot be reached from another.
-    steps : int or Panel, optional
+    steps : int, labelled series or Panel, optional
         T, if neither `dims` nor `observed` gives it. Each member of a panel gets its own path, and
         may have its own `P` and `initial` through `per_member`.
     dims : str, optional

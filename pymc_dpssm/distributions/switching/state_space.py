@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pymc_dpssm._types import Like, Tensor
@@ -13,10 +14,12 @@ from pymc_dpssm.distributions.linear.checked_spec import (
 )
 from pymc_dpssm.distributions.linear.rv import SwitchingRV
 from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV, check_regimes
-from pymc_dpssm.specs.data.observed import axis_labels, check_aligned
+from pymc_dpssm.specs.data.alignment import require_rows, rows_at
+from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel import Panel, values_at
-from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
+from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.data.parameters import Parameter
+from pymc_dpssm.specs.data.tables import time_first
 from pymc_dpssm.specs.linear.noises import NoiseLike
 from pymc_dpssm.specs.linear.systems import System
 
@@ -54,18 +57,38 @@ def per_regime(
     return systems, noises
 
 
-def _read_regime(value: Any, count: int) -> tuple[Tensor, int]:
-    """The `regime` of one series as an integer tensor (T,), and its length."""
-    path = Parameter(value, "regime")
+def _read_regime(value: Any, count: int) -> tuple[Tensor, Parameter]:
+    """The `regime` of one series as an integer tensor (T,), and as it was given."""
+    path = Parameter(time_first(value, "regime", squeeze=True), "regime")
     if path.ndim != 1:
         raise path.shape_error("(T,): a MarkovChain, or one known regime per time")
     check_regimes(path.typical, count, "regime")
     is_whole = isinstance(value, pt.TensorVariable) and "int" in value.dtype
-    return value if is_whole else path.tensor.astype("int32"), path.shape[0]
+    return value if is_whole else path.tensor.astype("int32"), path
 
 
-def _packed_regime(value: Any, count: int, panel_index: PanelIndex, index: Any) -> Tensor:
+def _on_times(path: Tensor, given: Parameter, times: SeriesTimes) -> Tensor:
+    """A path of regimes at the T times of a series. A `MarkovChain` is in their order already."""
+    layout, length = times.layout, given.shape[0]
+    if isinstance(getattr(path.owner, "op", None), MarkovChainRV):
+        if length != len(layout.index):
+            raise ValueError(
+                f"The number of times must agree, but `regime` has {length} and the series has "
+                f"{len(layout.index)}. Give the MarkovChain the series itself as `steps`."
+            )
+        return path
+    if (rows := rows_at(given.index, length, layout, "regime")) is None:
+        raise ValueError(
+            f"The number of times must agree, but `regime` has {length} and the series has "
+            f"{len(layout.stamps)}."
+        )
+    require_rows(rows, times.needed(True), layout.index, "regime")
+    return path if np.array_equal(rows, np.arange(length)) else path[rows]
+
+
+def _packed_regime(value: Any, count: int, times: SeriesTimes) -> Tensor:
     """The `regime` of a panel at its packed times, from a chain, a panel or one shared path."""
+    panel_index = times.panel_index
     op = getattr(getattr(value, "owner", None), "op", None)
     if isinstance(op, MarkovChainRV):
         if not panel_index.matches(op.panel_index):
@@ -75,11 +98,10 @@ def _packed_regime(value: Any, count: int, panel_index: PanelIndex, index: Any) 
             )
         return panel_index.packed(value)
     if isinstance(value, Panel):
-        return _read_regime(values_at(value, panel_index, index, "regime").squeeze(), count)[0]
-    path, n_times = _read_regime(value, count)
-    if n_times != panel_index.shape[1]:
-        raise ValueError(f"`regime` has {n_times} times, but the panel has {panel_index.shape[1]}.")
-    return path[panel_index.time]
+        times.require_dated(value, "regime")
+        values = values_at(value, panel_index, times.labels, "regime")
+        return _read_regime(values.squeeze(), count)[0]
+    return _on_times(*_read_regime(value, count), times)[panel_index.time]
 
 
 class SwitchingStateSpace:
@@ -150,13 +172,12 @@ class SwitchingStateSpace:
             registrar = SeriesRegistrar(
                 name, observed, n_times, dims, takes_panel=True, panel_index=inherited
             )
-            path = _packed_regime(regime, len(systems), registrar.panel_index, registrar.index)
+            path = _packed_regime(regime, len(systems), registrar.times)
         else:
-            path, n_times = _read_regime(regime, len(systems))
-            registrar = SeriesRegistrar(name, observed, None, dims, {"`regime`": n_times})
-        check_aligned(
-            axis_labels(regime)[0], registrar.data.index if registrar.data else None, "regime"
-        )
+            path, given = _read_regime(regime, len(systems))
+            implied = {"`regime`": given.shape[0]} if observed is None else {}
+            registrar = SeriesRegistrar(name, observed, None, dims, implied)
+            path = _on_times(path, given, registrar.times)
         builder = StateSpaceBuilder(systems, noises, inputs, registrar.n_times, registrar)
         chain_name = regime.name if isinstance(op, MarkovChainRV) else None
         return builder.add_to_model(SwitchingRV, path, chain_name)

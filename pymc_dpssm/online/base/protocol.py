@@ -14,8 +14,13 @@ from rich.progress import Progress
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.online.base.checkpoint import read_checkpoint, write_checkpoint
-from pymc_dpssm.specs.data.observed import axis_labels, check_aligned, time_first
+from pymc_dpssm.online.base.streams import continue_dates
+from pymc_dpssm.specs.data.alignment import without_gaps
+from pymc_dpssm.specs.data.observed import SeriesTimes, table_rows
 from pymc_dpssm.specs.data.parameters import as_floats
+from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.tables import axis_labels, time_first
+from pymc_dpssm.specs.data.time_index import RowLayout
 
 _CHUNK = 256  # observations per kernel call; results do not depend on it
 _LONG_RUN = 10_000_000  # particle steps, from which a progress bar is shown
@@ -151,6 +156,12 @@ class OnlineFilter:
         index = pd.RangeIndex(self.steps, self.steps + n_times) if index is None else index
         return index.to_flat_index().rename("time")
 
+    def _lay_out(self, ys: Any, n_rows: int) -> tuple[RowLayout, dict[str, Any] | None]:
+        """Where the rows of `ys` lie after the earlier data, and the dates to remember."""
+        layout, dates = continue_dates(self._fields["dates"], self._time(ys, n_rows))
+        is_labelled = axis_labels(ys)[0] is not None
+        return layout._replace(index=layout.index.rename("time"), is_binding=is_labelled), dates
+
     def _draw_places(self, log_weights: Array, draws: int, rng: np.random.Generator) -> Array:
         """Draw particles' indices independently, by their weights."""
         weights = np.exp(log_weights - log_weights.max())
@@ -198,7 +209,7 @@ def read_rows(
 
     Labelled values are put in the order of `columns`.
     """
-    value = time_first(value)
+    value = time_first(value, argument)
     values = as_floats(value, argument)
     given = values.shape
     values = values if many else values[None]
@@ -223,21 +234,34 @@ def read_rows(
 
 
 def read_inputs(
-    inputs: Any, width: int, columns: list[str] | None, values: Any, n_times: int, many: bool
+    inputs: Any,
+    width: int,
+    columns: list[str] | None,
+    y: Array,
+    layout: RowLayout | None,
+    in_state: bool = True,
 ) -> Array:
-    """Check the inputs that go with the observed `values`, and return them as (n_times, width)."""
+    """Check the inputs that go with y (T, p), and return them as (T, width).
+
+    `layout` is that of a run, or None for one observation. Unless the inputs act `in_state`, they
+    may be absent or NaN where y is missing.
+    """
     if (inputs is None) != (width == 0):
         problem = "is missing, but the system needs it" if width else "was given, but is not needed"
         raise ValueError(f"`inputs` {problem}: it has {width} input(s).")
     if inputs is None:
-        return np.zeros((n_times, 0))
+        return np.zeros((len(y), 0))
+    many = layout is not None
     given = read_rows(inputs, "inputs", width, columns, many)
-    if len(given) != n_times or np.isnan(given).any():
-        found = f"{len(given)} row(s)" if len(given) != n_times else "NaN"
-        raise ValueError(f"`inputs` needs values at all {n_times} time(s), but has {found}.")
-    if many:
-        check_aligned(axis_labels(inputs)[0], axis_labels(values)[0], "inputs")
-    return given
+    times = SeriesTimes(layout or RowLayout.of_length(1), is_observed=~np.isnan(y).all(axis=1))
+    labels, names = axis_labels(inputs)[0] if many else None, columns or column_names(inputs, many)
+    found = table_rows(given, labels, pd.Index(names) if names else None, times, in_state, "inputs")
+    if found is None:
+        raise ValueError(
+            f"`inputs` needs values at all {len(times.layout.stamps)} time(s), but has "
+            f"{len(given)} row(s)."
+        )
+    return without_gaps(given)[found.rows]
 
 
 def column_names(value: Any, many: bool = True) -> list[str] | None:
@@ -253,4 +277,4 @@ def dataset(
 ) -> xr.Dataset:
     """Label a run's results. `dims` gives each one's dimensions after time."""
     variables = {key: (("time", *dims.get(key, ())), values) for key, values in rows.items()}
-    return xr.Dataset(variables, coords | {"time": xr.IndexVariable("time", time)})
+    return savable(xr.Dataset(variables, coords | {"time": xr.IndexVariable("time", time)}))

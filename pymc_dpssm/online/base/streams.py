@@ -1,13 +1,14 @@
-"""A stream's labels: storing them, and checking that one dated stretch follows the last."""
+"""A stream's labels: storing them, and putting each dated stretch on the calendar of the last."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_dpssm.specs.data.time_index import check_even, storable
+from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, lay_out, storable
 
-_DATES_KEPT = 3  # dates, enough to tell the step
+_DATES_KEPT = 1024  # enough to tell nights and weekends from absent rows
+_FEWEST_DATES = 3  # enough to tell the step
 
 
 def _kind(time: pd.Index) -> str:
@@ -26,25 +27,44 @@ def _stored_dates(stored: dict[str, Any], like: pd.Index) -> pd.Index:
     return naive if like.tz is None else naive.tz_localize("UTC").tz_convert(like.tz)
 
 
-def continue_dates(stored: dict[str, Any] | None, time: pd.Index) -> dict[str, Any] | None:
-    """Check that `time` is evenly spaced and follows the stored dates. Returns its `last_dates`."""
-    check_even(time, "ys")
-    if not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+def _after(earlier: pd.Index, time: pd.Index) -> RowLayout | None:
+    """The layout of dates on the calendar of earlier ones, or None if they do not fit it."""
+    count = len(earlier)
+    joined = lay_out(earlier.append(time), "ys")
+    if not np.array_equal(joined.rows[:count], np.arange(count)):
         return None
-    if stored is not None:
-        earlier, later = _stored_dates(stored, time), time
-        time = earlier.append(later)
-        # Joining loses a calendar's holidays, so the index's own frequency is asked first.
-        if later.freq is None or earlier[-1] + later.freq != later[0]:
-            try:
-                check_even(time, "ys")
-            except ValueError as error:
-                raise ValueError(f"`ys` must go on from {earlier[-1]}. {error}") from None
-    return last_dates(time)
+    return RowLayout(joined.index[count:], np.maximum(joined.rows[count:] - count, -1), time)
+
+
+def continue_dates(
+    stored: dict[str, Any] | None, time: pd.Index
+) -> tuple[RowLayout, dict[str, Any] | None]:
+    """Lay out `time` from the place after the stored dates on, and return the new `last_dates`."""
+    if stored is None or not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+        layout = lay_out(time, "ys")
+        return layout, last_dates(layout.index)
+    earlier = _stored_dates(stored, time)
+    check_stamps(time, "ys")
+    if time.min() <= earlier[-1]:
+        raise ValueError(f"`ys` must go on from {earlier[-1]}, but has {time.min()}.")
+    # Joining loses a calendar's holidays, so the index's own frequency is asked first.
+    if not isinstance(time, pd.PeriodIndex) and time.freq and earlier[-1] + time.freq == time[0]:
+        found: RowLayout | None = RowLayout.as_given(time)
+    else:
+        try:
+            found = _after(earlier, time) or _after(earlier[-_FEWEST_DATES:], time)
+        except ValueError as error:
+            raise ValueError(f"`ys` must go on from {earlier[-1]}. {error}") from None
+    if found is None:
+        raise ValueError(
+            f"`ys` must go on from {earlier[-1]} in the steps taken so far, but its times, from "
+            f"{time.min()} on, need shorter ones."
+        )
+    return found, last_dates(earlier.append(found.index))
 
 
 def last_dates(time: pd.Index) -> dict[str, Any] | None:
-    """The last few dates of an index, as JSON can hold them, or None if it holds no dates."""
+    """The last dates of an index, as JSON can hold them, or None if it holds no dates."""
     if not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
         return None
     values = time.asi8[-_DATES_KEPT:].tolist()

@@ -21,13 +21,14 @@ from pymc_dpssm.kernels.grid.predictive import PredictiveCDF
 from pymc_dpssm.kernels.nonlinear.filter_step import CELLS
 from pymc_dpssm.kernels.nonlinear.interpreter import run_program
 from pymc_dpssm.online.base.protocol import Estimate, Rows, dataset, read_inputs, read_rows
-from pymc_dpssm.online.base.streams import continue_dates, index_from_plain, last_dates
+from pymc_dpssm.online.base.streams import index_from_plain, last_dates
 from pymc_dpssm.online.grid.initial_grid import laplace_ranges, prior_ranges
 from pymc_dpssm.online.grid.model import MODEL_INPUTS, MODEL_Y, GridModel
 from pymc_dpssm.online.grid.posterior import GridPosterior, sobol_uniforms
 from pymc_dpssm.programs.filters.filter_code import DEFAULT_CELL_COUNT
 from pymc_dpssm.programs.filters.support import refuse_violations
 from pymc_dpssm.specs.data.parameters import fraction, one_of, tails, whole_number
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.specs.nonlinear.accuracy import AccuracyWarning, unresolved_message
 
 _MAX_POINTS, _MAX_BYTES = 5_000_000, 2e9
@@ -321,17 +322,19 @@ class GridFilter(GridPosterior):
             if key not in known:
                 warnings.warn(message, AccuracyWarning, stacklevel=3)
 
-    def _read(self, values: Any, inputs: Any, argument: str) -> tuple[Array, Array]:
-        """Check the user's data, and return y (T, p) and its `_time_inputs`."""
-        fields, model_inputs, many = self._fields, self._arrays[MODEL_INPUTS], argument == "ys"
-        y = read_rows(values, argument, self._arrays[MODEL_Y].shape[1], fields["columns"], many)
+    def _read(self, values: Any, argument: str) -> Array:
+        """Check the user's data, and return them as (T, p)."""
+        width = self._arrays[MODEL_Y].shape[1]
+        return read_rows(values, argument, width, self._fields["columns"], argument == "ys")
+
+    def _with_inputs(self, y: Array, inputs: Any, layout: RowLayout | None) -> tuple[Array, Array]:
+        """y (T, p) and its `_time_inputs`. `layout` is that of a run, or None for one value."""
+        model_inputs, columns = self._arrays[MODEL_INPUTS], self._fields["input_columns"]
         if inputs is None and self.steps + len(y) <= len(model_inputs):
             inputs = model_inputs[self.steps : self.steps + len(y)]
         else:
-            inputs = read_inputs(
-                inputs, model_inputs.shape[1], fields["input_columns"], values, len(y), many
-            )
-        return y, self._time_inputs(y, inputs, argument)
+            inputs = read_inputs(inputs, model_inputs.shape[1], columns, y, layout)
+        return y, self._time_inputs(y, inputs, "y" if layout is None else "ys")
 
     def update(self, y: Any, inputs: Any = None) -> Estimate:
         """Take in one observation. If it is refused, the filter stays exactly as it was.
@@ -348,7 +351,7 @@ class GridFilter(GridPosterior):
         dict
             Whose keys are attributes too. It holds what `run` would give for this time.
         """
-        columns = self._read(y, inputs, "y")
+        columns = self._with_inputs(self._read(y, "y"), inputs, None)
         with self._all_or_nothing():
             rows = self._take(columns, "y")
         self._fields["dates"] = None
@@ -362,7 +365,7 @@ class GridFilter(GridPosterior):
 
         Parameters
         ----------
-        ys : array_like, pandas or xarray, optional
+        ys : array_like, table or xarray, optional
             (T,) or (T, p). By default the model's own data, from position `steps` on.
         inputs : array_like, optional
             (T, k), as in `update`.
@@ -389,12 +392,12 @@ class GridFilter(GridPosterior):
                 raise ValueError(
                     f"`ys` is missing, and the model's data end at {len(self._arrays[MODEL_Y])}."
                 )
-            columns = self._read(ys, inputs, "ys")
-            time = index_from_plain(fields["index"])[self.steps :]
-            time, dates = time.rename("time"), last_dates(time)
+            time = index_from_plain(fields["index"])[self.steps :].rename("time")
+            layout = RowLayout.as_given(time)._replace(is_binding=False)
+            y, dates = self._read(ys, "ys"), last_dates(time)
         else:
-            columns = self._read(ys, inputs, "ys")
-            dates = continue_dates(fields["dates"], time := self._time(ys, len(columns[0])))
+            layout, dates = self._lay_out(ys, len(y := self._read(ys, "ys")))
+        columns, time = self._with_inputs(layout.placed(y), inputs, layout), layout.index
         with self._all_or_nothing():
             rows = self._take_many(columns, progressbar)
         fields["dates"] = dates

@@ -30,12 +30,13 @@ from pymc_dpssm.online.base.protocol import (
     read_inputs,
     read_rows,
 )
-from pymc_dpssm.online.base.streams import continue_dates
 from pymc_dpssm.online.particle import storage as store
 from pymc_dpssm.online.particle.model import model_arrays
+from pymc_dpssm.online.particle.schedule import check_rows, follow_dates
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import one_of, whole_number
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.specs.linear.noises import NoiseLike
 from pymc_dpssm.specs.linear.systems import System
 from pymc_dpssm.specs.switching.transitions import read_initial, read_transition_matrix
@@ -232,19 +233,13 @@ class ParticleFilter(OnlineFilter):
                 self._fields["warned"] = True
                 warnings.warn(limit_message(name, capacity), ClusterLimitWarning, stacklevel=3)
 
-    def _read(self, values: Any, inputs: Any, argument: str) -> tuple[Array, Array]:
+    def _with_inputs(self, y: Array, inputs: Any, layout: RowLayout | None) -> tuple[Array, Array]:
         """The observations (T, p) and the inputs (T, k) of a call, checked against the model."""
-        fields, many = self._fields, argument == "ys"
-        y, width = (
-            read_rows(values, argument, fields["series"], fields["columns"], many),
-            fields["inputs"],
+        fields, in_state = self._fields, bool(self._arrays["model.control"].any())
+        check_rows(fields, y, "y" if layout is None else "ys")
+        return y, read_inputs(
+            inputs, fields["inputs"], fields["input_columns"], y, layout, in_state
         )
-        if fields["horizon"] is not None and self.steps + len(y) > fields["horizon"]:
-            raise ValueError(
-                f"`{argument}` goes on to time {self.steps + len(y)}, but what varies in time in "
-                f"the model was given for {fields['horizon']} times only."
-            )
-        return y, read_inputs(inputs, width, fields["input_columns"], values, len(y), many)
 
     def update(self, y: Any, inputs: Any = None) -> Estimate:
         """Take in one observation. If it is refused, the filter stays exactly as it was.
@@ -263,7 +258,8 @@ class ParticleFilter(OnlineFilter):
             lag, the same names after `lagged_` hold the final estimates for the time `lag`
             earlier, or NaN if there is none.
         """
-        rows = self._take(self._read(y, inputs, "y"), "y")
+        values = read_rows(y, "y", self._fields["series"], self._fields["columns"], False)
+        rows = self._take(self._with_inputs(values, inputs, None), "y")
         self._fields["dates"] = None
         self._note_columns("columns", y, False)
         self._note_columns("input_columns", inputs, False)
@@ -275,7 +271,7 @@ class ParticleFilter(OnlineFilter):
 
         Parameters
         ----------
-        ys : array_like, pandas or xarray
+        ys : array_like, table or xarray
             (T,) or (T, p). Dates must be evenly spaced, and go on from those of the last `run`.
         inputs : array_like, optional
             (T, k), or (T,) for one input.
@@ -285,7 +281,7 @@ class ParticleFilter(OnlineFilter):
         Returns
         -------
         Dataset
-            Over time, which is the index of `ys` or else counts all observations:
+            Over time, which is the calendar of `ys` or else counts all observations:
 
             - `state_mean` (state_dim), `state_cov` (state_dim, state_dim2), each mixture's
               `{name}_jump_probability`, and `regime_probability` (regime). They use the data up to
@@ -296,11 +292,13 @@ class ParticleFilter(OnlineFilter):
             - `ess`, the weights' effective sample size, and each `DPMixture`'s mean
               `{name}_n_clusters`.
         """
-        columns, fields = self._read(ys, inputs, "ys"), self._fields
-        time = self._time(ys, len(columns[0]))
-        dates = continue_dates(fields["dates"], time)
+        fields = self._fields
+        y = read_rows(ys, "ys", fields["series"], fields["columns"], True)
+        layout, dates = self._lay_out(ys, len(y))
+        y, time = layout.placed(y), layout.index
         with self._all_or_nothing():
-            rows = self._take_many(columns, progressbar)
+            follow_dates(fields, self._arrays, layout, ~np.isnan(y).all(axis=1))
+            rows = self._take_many(self._with_inputs(y, inputs, layout), progressbar)
             if fields["lag"]:
                 rows = self._aligned(rows)
         fields["dates"] = dates

@@ -15,8 +15,12 @@ from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
 from pymc_dpssm.distributions.linear.meta import MixtureSite, StateSpaceMeta, StateSpaceParameters
 from pymc_dpssm.distributions.mixture.rvs import mixture_prior
 from pymc_dpssm.kernels.particle.particles import MixturePriors
-from pymc_dpssm.specs.data.parameters import as_cov, typical_value
+from pymc_dpssm.online.base.streams import index_to_plain
+from pymc_dpssm.specs.data.alignment import check_aligned
+from pymc_dpssm.specs.data.parameters import Parameter, as_cov, typical_value
+from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.linear import defaults
+from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.linear.systems import System
 
@@ -131,8 +135,8 @@ def _mixture_priors(
     return mixtures, alphas
 
 
-def _horizon(systems: list[System], noises: list[Any]) -> int | None:
-    """The number of times that the model is given for, if anything in it varies in time."""
+def _varying(systems: list[System], noises: list[Any]) -> list[Parameter]:
+    """The parameters that vary in time."""
     varying = [
         parameter
         for system in systems
@@ -142,7 +146,17 @@ def _horizon(systems: list[System], noises: list[Any]) -> int | None:
     for noise in noises:
         for source in noise if isinstance(noise, list | tuple) else [noise]:
             varying += source.time_varying() if isinstance(source, Noise) else []
-    return varying[0].shape[0] if varying else None
+    return varying
+
+
+def _dates(systems: list[System], varying: list[Parameter]) -> dict[str, Any] | None:
+    """The dates of what varies in time, which must agree, as JSON can hold them."""
+    parts = [part for system in systems for part in system.parts if isinstance(part, Regression)]
+    labels = [("X", part.index) for part in parts] + [(p.argument, p.index) for p in varying]
+    dated = [(argument, index) for argument, index in labels if isinstance(index, DATES)]
+    for argument, index in dated[1:]:
+        check_aligned(index, dated[0][1], argument)
+    return index_to_plain(dated[0][1]) if dated else None
 
 
 def model_arrays(
@@ -153,12 +167,13 @@ def model_arrays(
     There is one system and one observation noise per regime. Default priors are scaled to `like`
     (T, p), or else to the noises whose sizes are given.
     """
-    horizon = _horizon(systems, noises)
+    varying = _varying(systems, noises)
+    horizon = varying[0].shape[0] if varying else None
     parts = [part for system in systems for part in system.parts]
     driven = any(part.control or part.feedthrough for part in parts)
     width, n_times = input_width(parts, 0 if driven else None), horizon or 2
     inputs = np.zeros((n_times, width)) if width else None
-    builder = StateSpaceBuilder(systems, noises, inputs, n_times)
+    builder = StateSpaceBuilder(systems, noises, inputs, n_times, is_observed=False)
     names = [noise.name for noise in builder.mixtures]
     if len(set(names)) < len(names):
         raise ValueError(f"Each mixture needs its own `name` and one place, but they are {names}.")
@@ -183,5 +198,8 @@ def model_arrays(
         "series": builder.n_series,
         "inputs": width,
         "horizon": horizon,
+        "times": _dates(systems, varying),
+        "only_design_varies": all(p.argument in ("X", "design") for p in varying),
+        "unknown": sorted({int(row) for _, rows in meta.unknown for row in rows}),
     }
     return fields, parameters, *_mixture_priors(meta, parameters, priors)

@@ -8,11 +8,11 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.specs.data.observed import axis_labels, check_aligned, read_observed
+from pymc_dpssm.specs.data.alignment import check_aligned
+from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import as_floats, positive
-from pymc_dpssm.specs.data.time_index import as_index
-
-_DATES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
+from pymc_dpssm.specs.data.stamps import DATES, as_index
+from pymc_dpssm.specs.data.tables import as_pandas, axis_labels
 
 
 class PointClouds(NamedTuple):
@@ -39,7 +39,7 @@ class TimeScale:
         if isinstance(times, pd.PeriodIndex):
             return (times.asi8 - self.times.asi8[0]).astype(float)
         gaps = times - self.times[0]
-        return np.asarray(gaps / pd.Timedelta(days=1) if isinstance(times, _DATES) else gaps, float)
+        return np.asarray(gaps / pd.Timedelta(days=1) if isinstance(times, DATES) else gaps, float)
 
     def positions(self, times: pd.Index) -> Array:
         """The distances of times from the first, in units of time."""
@@ -51,7 +51,7 @@ class TimeScale:
         If it differs from one of `times` by rounding alone, it becomes that one.
         """
         try:
-            index = pd.Index([value], self.times.dtype if isinstance(self.times, _DATES) else float)
+            index = pd.Index([value], self.times.dtype if isinstance(self.times, DATES) else float)
         except (TypeError, ValueError):
             index = pd.Index([np.nan])
         if np.ndim(value) == 0 and not index.hasnans:
@@ -72,16 +72,16 @@ def _read_times(time: Any) -> pd.Index:
         )
     if isinstance(time, np.ma.MaskedArray):
         time = as_floats(time, "time")
-    index = as_index(getattr(time, "to_index", lambda: time)())
+    index = as_index(getattr(time, "to_index", lambda: time)(), local=False)
     if isinstance(index, pd.CategoricalIndex):
         index = as_index(index.to_list())
-    if not isinstance(index, _DATES) and index.dtype not in (np.int64, np.float64):
+    if not isinstance(index, DATES) and index.dtype not in (np.int64, np.float64):
         numbers = as_floats(index, "time")
         is_whole = pd.api.types.is_integer_dtype(index.dtype) and not index.hasnans
         index = pd.Index(numbers.astype(np.int64) if is_whole else numbers)
     if index.empty:
         raise ValueError("`time` is empty; it needs one time per point.")
-    if (wrong := index.isna() if isinstance(index, _DATES) else ~np.isfinite(index)).any():
+    if (wrong := index.isna() if isinstance(index, DATES) else ~np.isfinite(index)).any():
         raise ValueError(
             f"`time` is missing or infinite at position {np.argmax(wrong)}, but every point needs "
             "a time. Drop that row."
@@ -92,7 +92,7 @@ def _read_times(time: Any) -> pd.Index:
 def _read_unit(unit: Any, times: pd.Index) -> float:
     """The `time_unit` argument or its default, on the scale of `TimeScale.numbers`."""
     if unit is None:
-        is_dated = isinstance(times, _DATES) and not isinstance(times, pd.PeriodIndex)
+        is_dated = isinstance(times, DATES) and not isinstance(times, pd.PeriodIndex)
         gaps = np.diff(TimeScale(times, 1.0).numbers(times))
         return float(np.median(gaps)) if is_dated and len(gaps) else 1.0
     if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -113,6 +113,7 @@ class PointData:
             raise TypeError(
                 "`observed` must be an array or a DataFrame, but is a tensor or pm.Data."
             )
+        time, observed = as_pandas(time), as_pandas(observed)
         if isinstance(observed, pd.DataFrame) and isinstance(time, str):
             if time not in observed:
                 raise ValueError(

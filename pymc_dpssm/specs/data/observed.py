@@ -1,20 +1,22 @@
-"""Reading observed series and inputs from NumPy, pandas, xarray or pm.Data."""
+"""Reading observed series and inputs from NumPy, tables, xarray or pm.Data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import is_random
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.specs.data.alignment import held, require_known, require_rows, rows_at, without_gaps
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
-from pymc_dpssm.specs.data.parameters import Parameter, as_floats, typical_value
-from pymc_dpssm.specs.data.time_index import as_index, check_even
+from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, typical_value
+from pymc_dpssm.specs.data.stamps import DATES
+from pymc_dpssm.specs.data.tables import axis_labels, time_first
+from pymc_dpssm.specs.data.time_index import RowLayout, is_even, lay_out
 
 
 @dataclass(frozen=True)
@@ -27,27 +29,23 @@ class Observed:
     columns: pd.Index | None
     tensor: Tensor | None  # if it was given as one, such as pm.Data
     panel_index: PanelIndex = ONE_SERIES  # by which `values` are packed
+    given: RowLayout | None = None  # where the user's rows went, if `index` is not as it was given
+
+    @property
+    def layout(self) -> RowLayout:
+        """Where the rows that the user gave lie on the time axis."""
+        if self.index is None:
+            return RowLayout.of_length(self.n_times)
+        return self.given or RowLayout.as_given(self.index)
+
+    def laid_out(self, layout: RowLayout) -> "Observed":
+        """One series with its rows at their places, and NaN at the others."""
+        given = None if layout.index is layout.stamps else layout
+        return replace(self, values=layout.placed(self.values), index=layout.index, given=given)
 
     @property
     def n_times(self) -> int:
         return self.panel_index.padded_shape(len(self.values))[-1]
-
-
-def time_first(value: Any) -> Any:
-    """An xarray with its `time` dimension, if it has one, in front; anything else as it is."""
-    if isinstance(value, xr.DataArray) and "time" in value.dims:
-        return value.transpose("time", ...)
-    return value
-
-
-def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
-    """The labels of the rows and of the columns, where there are any."""
-    value, rows, columns = time_first(value), None, None
-    if isinstance(value, pd.Series | pd.DataFrame):
-        rows, columns = value.index, getattr(value, "columns", None)
-    elif isinstance(value, xr.DataArray):
-        rows, columns, *_ = [value.indexes.get(dim) for dim in value.dims] + [None, None]
-    return None if rows is None else as_index(rows), columns
 
 
 def values_of(value: Any, argument: str) -> Any:
@@ -60,10 +58,10 @@ def values_of(value: Any, argument: str) -> Any:
 
 
 def read_observed(value: Any, argument: str = "observed", ordered: bool = True) -> Observed:
-    """Check one series, (T,) or (T, p). If it is `ordered`, its index must be evenly spaced."""
+    """Check one series, (T,) or (T, p). If it is `ordered`, its dates are put on their calendar."""
     if isinstance(value, Observed):
         return value
-    value = time_first(value)
+    value = time_first(value, argument, squeeze=True)
     tensor = value if isinstance(value, Variable) else None
     if isinstance(value, Mapping):
         raise TypeError(f"`{argument}` must be one series, got a mapping. For many, use dp.Panel.")
@@ -80,39 +78,115 @@ def read_observed(value: Any, argument: str = "observed", ordered: bool = True) 
     if np.isnan(values).all():
         raise ValueError(f"`{argument}` is wholly missing (NaN); it needs at least one value.")
     index, columns = axis_labels(value)
-    if index is not None and ordered:
-        check_even(index, argument)
-    return Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
+    data = Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
+    return data.laid_out(lay_out(index, argument)) if index is not None and ordered else data
 
 
-def read_inputs(value: Any, n_times: int, width: int) -> Parameter:
-    """Read inputs as (n_times, width). They may be given as (n_times,) if the width is one."""
-    inputs = Parameter(time_first(value), "inputs")
-    if inputs.shape != (n_times, width) and (inputs.shape, width) != ((n_times,), 1):
+class SeriesTimes(NamedTuple):
+    """The times of a series, with which regressors and inputs must be paired."""
+
+    layout: RowLayout
+    panel_index: PanelIndex = ONE_SERIES
+    is_observed: Any = True  # (N,) over the packed times, or one value for all
+
+    @classmethod
+    def of_length(cls, n_times: int) -> "SeriesTimes":
+        """The times of a series without labels, all of which count as observed."""
+        return cls(RowLayout.of_length(n_times))
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The times' labels, if the data carry any."""
+        return self.layout.index if self.layout.is_binding else None
+
+    def packed(self, mask: Any) -> Array:
+        """A mask over the T times of the axis, or one value for all, at the N packed times."""
+        mask = np.broadcast_to(mask, len(self.layout.index))
+        return mask[self.panel_index.time] if self.panel_index.is_panel else mask
+
+    def needed(self, in_state: bool) -> Array:
+        """Mark the times (T,) that need a value which moves the state, or else the observation."""
+        is_needed, n_times = in_state | self.is_observed, len(self.layout.index)
+        if not self.panel_index.is_panel:
+            return np.broadcast_to(is_needed, n_times)
+        time = self.panel_index.time
+        return np.bincount(time[np.broadcast_to(is_needed, len(time))], minlength=n_times) > 0
+
+    def require_dated(self, panel: Any, argument: str) -> None:
+        """Refuse a panel without times beside data whose rows were moved."""
+        if self.layout.moves_rows and not isinstance(panel.index, DATES):
+            raise ValueError(
+                f"`{argument}` is a Panel without dates, but the rows of `observed` were sorted or "
+                "had gaps filled. Give it the same dates."
+            )
+
+
+class TableRows(NamedTuple):
+    """The rows of regressors or inputs at a series' T times."""
+
+    rows: Array  # (T,), with the latest row standing in for an absent one
+    is_unknown: Array  # (T,) whether the row is absent or has NaN
+    whole: pd.DataFrame | None  # all rows, if they run on past the series
+
+
+def table_rows(
+    values: Array,
+    labels: pd.Index | None,
+    columns: pd.Index | None,
+    times: SeriesTimes,
+    in_state: bool,
+    argument: str,
+) -> TableRows | None:
+    """Find and check the rows of values (n, k). The result is None if they cannot be paired."""
+    index, is_needed = times.layout.index, times.needed(in_state)
+    if (rows := rows_at(labels, len(values), times.layout, argument)) is None:
+        return None
+    require_rows(rows, is_needed, index, argument)
+    require_known(values[rows], is_needed, index, columns, argument)
+    whole = None
+    if labels is not None and len(values) > np.count_nonzero(rows >= 0):
+        is_ordered = isinstance(labels, DATES) or (labels.dtype.kind in "iuf" and is_even(index))
+        if is_ordered and labels.max() > labels[rows[rows >= 0]].max():
+            whole = pd.DataFrame(values, labels, columns)
+    return TableRows(rows[held(rows >= 0)], (rows < 0) | np.isnan(values[rows]).any(axis=1), whole)
+
+
+def input_shape(value: Any) -> tuple[int, ...]:
+    """The shape of inputs that are yet to be read, with at least one axis."""
+    value = time_first(value, "inputs")
+    values = (
+        Parameter(value, "inputs").typical if holds_tensor(value) else as_floats(value, "inputs")
+    )
+    return values.shape or (1,)
+
+
+class PlacedInputs(NamedTuple):
+    """Inputs at a series' T times."""
+
+    parameter: Parameter  # (T, k)
+    columns: pd.Index | None
+    found: TableRows
+
+
+def read_inputs(value: Any, times: SeriesTimes, width: int, in_state: bool = True) -> PlacedInputs:
+    """Read inputs as (T, width). One input may be given as a vector.
+
+    Unless they act `in_state`, they may be absent or NaN where nothing is observed.
+    """
+    value = time_first(value, "inputs")
+    labels, columns = axis_labels(value)
+    values = None if holds_tensor(value) else as_floats(value, "inputs")
+    if values is not None and values.ndim and values.size:
+        value = without_gaps(values)
+    inputs, found = Parameter(value, "inputs"), None
+    if inputs.ndim and (inputs.shape[1:] == (width,) or inputs.ndim == width == 1):
+        table = (inputs.typical if values is None else values).reshape(-1, width)
+        found = table_rows(table, labels, columns, times, in_state, "inputs")
+    if found is None:
         raise inputs.shape_error(
-            f"({n_times}, {width}): one row per time, and one column per input"
+            f"({len(times.layout.stamps)}, {width}): one row per time, and one column per input"
         )
+    inputs = inputs.at_rows(found.rows)
     if inputs.ndim == 1:
         inputs.tensor, inputs.typical = inputs.tensor[:, None], inputs.typical[:, None]
-    return inputs
-
-
-def check_aligned(row_labels: pd.Index | None, index: pd.Index | None, argument: str) -> None:
-    """Refuse other dates than those of the observations, or their labels in another order."""
-    if (
-        row_labels is None
-        or index is None
-        or len(row_labels) != len(index)
-        or row_labels.equals(index)
-    ):
-        return
-    dated = all(
-        isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) for labels in (row_labels, index)
-    )
-    differs = row_labels.astype(object) != index.astype(object)
-    if (dated or set(row_labels) == set(index)) and differs.any():
-        first = int(np.argmax(differs))
-        raise ValueError(
-            f"`{argument}` must be on the same times as the series, but row {first} is at "
-            f"{row_labels[first]} and not at {index[first]}. Align it with .reindex()."
-        )
+    return PlacedInputs(inputs, columns, found)

@@ -10,12 +10,13 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_dpssm._types import Array, Like, Tensor
+from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.members import OneMember, placeholders
 from pymc_dpssm.specs.data.observed import Observed, values_of
 from pymc_dpssm.specs.data.panel_data import read_table
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, checked_name
-from pymc_dpssm.specs.data.time_index import storable
+from pymc_dpssm.specs.data.time_index import RowLayout, storable
 
 # Results use these for other axes.
 _RESERVED = ("chain", "draw", "time", "series", "regime", "state", "signal", "observed")
@@ -31,11 +32,12 @@ class Panel:
 
     Parameters
     ----------
-    data : mapping, list, pandas, xarray, array or pm.Data
+    data : mapping, list, table, xarray, array or pm.Data
         - a mapping or a list of members, each (T,) or (T, p). Those with an index are aligned on
           it, and times that one skips are missing. Others all start at position 0;
-        - a long Series or DataFrame, indexed by `dim` and the time;
-        - a wide DataFrame, with one column per member;
+        - a long table with the column `dim` and a column of dates, or a long Series or DataFrame
+          that is indexed by `dim` and the time;
+        - a wide table, with one column per member, and the dates in its index or in a column;
         - an xarray with the dimension `dim`;
         - an array or a pm.Data, (S, T) or (S, T, p).
 
@@ -70,12 +72,16 @@ class Panel:
     ...     y = dp.StateSpace("y", dp.Level(dp.DPMixture("shocks")), noise, observed=sensors)
     """
 
+    _given: RowLayout | None = None  # as in `Observed`
+
     def __init__(self, data: Any, dim: str = "member") -> None:
         if checked_name(dim, "dim") in _RESERVED:
             raise ValueError(f"`dim` cannot be {dim!r}, which results use. Try 'member'.")
         self.dim, self._tensor = dim, data if isinstance(data, Variable) else None
         table = read_table(values_of(data, "data"), dim)
         values, self.index, self.columns = table.values, table.times, table.columns
+        if table.layout is not None:
+            self._given = table.layout
         if values.ndim not in (2, 3) or not values.size:
             raise ValueError(f"`data` has shape {values.shape}, but must be (S, T) or (S, T, p).")
         self._is_labelled, self._is_vector = table.members is not None, values.ndim == 2
@@ -149,7 +155,13 @@ def read_panel(
     )
     values = panel_index.packed(panel._values)
     return Observed(
-        values, panel._is_vector, panel.index, panel.columns, panel._tensor, panel_index
+        values,
+        panel._is_vector,
+        panel.index,
+        panel.columns,
+        panel._tensor,
+        panel_index,
+        panel._given,
     )
 
 
@@ -158,10 +170,27 @@ def has_times(panel: Panel) -> bool:
     return panel.index is not None and not panel.index.equals(pd.RangeIndex(len(panel.index)))
 
 
+def gaps_filled(panel: Panel) -> Panel:
+    """The panel with stand-ins for each NaN within a member; itself if it has none."""
+    data = read_panel(panel)
+    if not np.isnan(data.values).any():
+        return panel
+    filled, values = copy.copy(panel), without_gaps(panel._values.swapaxes(0, 1)).swapaxes(0, 1)
+    filled._values = data.panel_index.padded(data.panel_index.packed(values))
+    return filled
+
+
 def values_at(
-    panel: Panel, panel_index: PanelIndex, index: pd.Index | None, argument: str
+    panel: Panel,
+    panel_index: PanelIndex,
+    index: pd.Index | None,
+    argument: str,
+    is_needed: Any = True,
 ) -> Array:
-    """A panel's values (N, k) at the times of another: by label, or without any in their order."""
+    """A panel's values (N, k) at the times of another: by label, or without any in their order.
+
+    They may be NaN where `is_needed` (N,) is false.
+    """
     ordered = panel._in_order(panel_index.members, argument)
     needed_times = pd.RangeIndex(panel_index.shape[1])
     given_times = pd.RangeIndex(ordered._values.shape[1])
@@ -185,10 +214,16 @@ def values_at(
         )
     places = given_times.get_indexer(needed_times)[panel_index.time]
     values = np.where(places[:, None] < 0, np.nan, ordered._values[panel_index.member, places])
-    if (missing := np.flatnonzero(np.isnan(values).any(axis=1))).size:
-        member = panel_index.members[panel_index.member[missing[0]]]
-        time = needed_times[panel_index.time[missing[0]]]
-        raise ValueError(f"`{argument}` needs a value for the member {member} at the time {time}.")
+    if (missing := np.argwhere(np.isnan(values) & np.reshape(is_needed, (-1, 1)))).size:
+        row, column = missing[0]
+        member, time = (
+            panel_index.members[panel_index.member[row]],
+            needed_times[panel_index.time[row]],
+        )
+        where = "" if panel.columns is None else f", in the column {panel.columns[column]!r}"
+        raise ValueError(
+            f"`{argument}` needs a value for the member {member} at the time {time}{where}."
+        )
     return values
 
 

@@ -1,7 +1,6 @@
 """The forms in which users hold many series, brought onto one time axis."""
 
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,16 @@ import xarray as xr
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.memory import require_memory
-from pymc_dpssm.specs.data.observed import axis_labels, time_first
 from pymc_dpssm.specs.data.parameters import as_floats
-from pymc_dpssm.specs.data.time_index import as_index, check_even, spacing
+from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
+from pymc_dpssm.specs.data.tables import as_pandas, axis_labels, time_first
+from pymc_dpssm.specs.data.time_index import (
+    RowLayout,
+    check_stamps,
+    lay_out,
+    on_grid,
+    uneven_labels,
+)
 
 _MOST_EMPTY = 1000  # times on the common axis, per time that any member has
 
@@ -25,33 +31,11 @@ class PanelTable(NamedTuple):
     times: pd.Index | None  # (T,)
     columns: pd.Index | None  # (p,)
     given: Array | None = None  # (S, T): the times that a member was given with, NaN or not
+    layout: RowLayout | None = None  # of the rows of a wide table, if its times were changed
 
 
-def _even_axes(times: pd.Index) -> Iterator[pd.Index]:
-    """Yield evenly spaced axes that cover sorted times, one for each step they seem to take."""
-    first, last = times[0], times[-1]
-    is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-    if not is_dated and times.dtype.kind not in "iu":
-        return
-    gaps = np.diff(times.asi8 if is_dated else times)
-    if gaps.sum() / (gaps.min() if is_dated else np.gcd.reduce(gaps)) > _MOST_EMPTY * len(times):
-        return
-    if isinstance(times, pd.PeriodIndex):
-        yield pd.period_range(first, last, name=times.name)[:: np.gcd.reduce(gaps)]
-    elif is_dated:
-        # A stretch of eight tells days from business days.
-        stretches = [
-            times[i : i + n] for n in (2, 3, 8) for i in (0, gaps.argmin(), len(gaps) // 2)
-        ]
-        between = pd.date_range if isinstance(times, pd.DatetimeIndex) else pd.timedelta_range
-        for step in {spacing(stretch) for stretch in stretches if len(stretch) > 1} - {None}:
-            yield between(first, last, freq=step, name=times.name)
-    else:
-        yield pd.RangeIndex(first, last + 1, np.gcd.reduce(gaps), name=times.name)
-
-
-def _common_axis(indexes: list[pd.Index]) -> pd.Index:
-    """The even axis that holds all the indexes."""
+def _common_axis(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The even axis that holds all the indexes, and the places of each one's times on it."""
     union = indexes[0].append(indexes[1:]).unique()
     if len({index.dtype.kind.replace("u", "i").replace("f", "i") for index in indexes}) > 1 or (
         union.dtype == object and indexes[0].dtype != object
@@ -65,13 +49,33 @@ def _common_axis(indexes: list[pd.Index]) -> pd.Index:
                 "The times of `data` are text, so their order is unknown. Convert them to dates "
                 "or numbers, or give one member all of them."
             )
-        return longest
-    union = union.sort_values()
-    if spacing(union) is not None:
-        return union
-    return min(
-        (axis for axis in _even_axes(union) if union.isin(axis).all()), key=len, default=union
-    )
+        axis = longest
+    elif isinstance(union, DATES):
+        layout = lay_out(union.sort_values(), "data", sparse=True)
+        places = np.flatnonzero(layout.rows >= 0)
+        return layout.index, [places[layout.stamps.get_indexer(times)] for times in indexes]
+    else:
+        axis = union.sort_values()
+        if axis.dtype.kind in "iu" and uneven_labels(axis, "data"):
+            step = np.gcd.reduce(np.diff(axis))
+            if (axis[-1] - axis[0]) / step <= _MOST_EMPTY * len(axis):
+                axis = pd.RangeIndex(axis[0], axis[-1] + 1, step, name=axis.name)
+    if problem := uneven_labels(axis, "data"):  # rows are placed by these labels, so they are times
+        raise ValueError(problem)
+    return axis, [axis.get_indexer(times) for times in indexes]
+
+
+def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The `_common_axis`, on which some member must take single steps."""
+    axis, places = _common_axis(indexes)
+    gaps = [np.diff(np.sort(positions)).min() for positions in places if len(positions) > 1]
+    if min(gaps, default=1) > 1:
+        raise ValueError(
+            "The members of `data` must share one grid of times, but each one's times fall "
+            "between the others'. Round them to a common grid, or pass the values alone. Truly "
+            "irregular times need a StateSpace with a `time_unit`."
+        )
+    return axis, places
 
 
 def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
@@ -79,7 +83,8 @@ def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
     names = [f"data[{key!r}]" for key in (range(len(series)) if members is None else members)]
-    arrays = [as_floats(time_first(data), name) for data, name in zip(series, names, strict=True)]
+    series = [time_first(data, name, True) for data, name in zip(series, names, strict=True)]
+    arrays = [as_floats(data, name) for data, name in zip(series, names, strict=True)]
     indexes, columns = zip(*map(axis_labels, series), strict=True)
     for s, (name, array) in enumerate(zip(names, arrays, strict=True)):
         if array.ndim not in (1, 2) or array.shape[1:] != arrays[0].shape[1:] or not array.size:
@@ -89,8 +94,9 @@ def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
             )
         if (indexes[s] is None) != (indexes[0] is None):
             raise ValueError(f"`{name}` and `{names[0]}` must both have an index, or neither.")
-        if indexes[s] is not None and (indexes[s].has_duplicates or indexes[s].hasnans):
-            raise ValueError(f"`{name}` has a duplicated or missing time. Give each time one row.")
+        if indexes[s] is not None:
+            refuse_ambiguous(indexes[s], name)
+            check_stamps(indexes[s].to_flat_index(), name)
         if columns[0] is not None and columns[s] is not None and not columns[s].equals(columns[0]):
             if set(columns[s]) != set(columns[0]):
                 raise ValueError(
@@ -99,14 +105,13 @@ def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
             arrays[s] = array[:, columns[s].get_indexer(columns[0])]
     index, places = None, [np.arange(len(array)) for array in arrays]
     if indexes[0] is not None:
-        index = _common_axis(list(indexes))
-        places = [index.get_indexer(times) for times in indexes]
-        gaps = [np.diff(np.sort(positions)).min() for positions in places if len(positions) > 1]
-        if min(gaps, default=1) > 1:
-            raise ValueError(
-                "The members of `data` must share one grid of times, but each one's times fall "
-                "between the others'. Round them to a common grid, or pass the values alone."
-            )
+        try:
+            index, places = _shared_grid(list(indexes))
+        except ValueError:
+            if not isinstance(indexes[0], DATES):
+                raise
+            # Each member's logger may be a little off in its own way.
+            index, places = _shared_grid([on_grid(times) for times in indexes])
     shape = len(arrays), max(map(len, arrays)) if index is None else len(index)
     what = f"{shape[0]} members on a common axis of {shape[1]} times"
     require_memory(
@@ -122,8 +127,25 @@ def _keys(keys: Any) -> pd.Index:
     return pd.Index(list(keys), tupleize_cols=False)
 
 
+def _laid_out(table: PanelTable) -> PanelTable:
+    """A table whose members share their rows, with those on their calendar."""
+    if table.times is None or (layout := lay_out(table.times, "data")).index is table.times:
+        return table
+    return table._replace(values=layout.placed(table.values, 1), times=layout.index, layout=layout)
+
+
 def _from_pandas(data: pd.Series | pd.DataFrame, dim: str) -> PanelTable:
     """Read a long table, indexed by `dim` and the time, or a wide one with members in columns."""
+    if isinstance(data, pd.DataFrame) and data.index.nlevels == data.columns.nlevels == 1:
+        if dim not in data.columns:
+            data = time_first(data)
+        else:
+            values = time_first(data.drop(columns=dim), squeeze=True)
+            if isinstance(times := axis_labels(values)[0], DATES):
+                levels = pd.MultiIndex.from_arrays(
+                    [data[dim].array, times], names=[dim, times.name]
+                )
+                data = values.set_axis(levels)
     if data.index.nlevels == 2 and dim in data.index.names:
         if data.index.get_level_values(dim).hasnans:
             raise ValueError(f"`data` has a row whose {dim!r} is missing. Drop that row.")
@@ -138,11 +160,13 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str) -> PanelTable:
         members = data.columns.unique(dim)
         frames = [data.xs(key, axis=1, level=dim) for key in members]
         return _from_members(members, frames)._replace(given=None)
-    return PanelTable(as_floats(data, "data").T, _keys(data.columns), as_index(data.index), None)
+    values, times = as_floats(data, "data").T, axis_labels(data)[0]
+    return _laid_out(PanelTable(values, _keys(data.columns), times, None))
 
 
 def read_table(data: Any, dim: str) -> PanelTable:
     """Read the `data` of a `Panel`, in any of its forms."""
+    data = as_pandas(data)
     if isinstance(data, Mapping):
         table = _from_members(_keys(data), list(data.values()))
     elif isinstance(data, list | tuple):
@@ -154,15 +178,7 @@ def read_table(data: Any, dim: str) -> PanelTable:
             raise ValueError(f"`data` needs the dimension {dim!r} and a time, but has {data.dims}.")
         data = time_first(data).transpose(dim, ...)
         labels = axis_labels(data.isel({dim: 0}, drop=True)) if data.size else (None, None)
-        table = PanelTable(as_floats(data, "data"), data.indexes.get(dim), *labels)
+        table = _laid_out(PanelTable(as_floats(data, "data"), data.indexes.get(dim), *labels))
     else:
         table = PanelTable(as_floats(data, "data"), None, None, None)
-    if table.times is not None:
-        with warnings.catch_warnings():
-            if table.given is not None:  # rows were placed by these numbers, so they are times
-                warnings.filterwarnings("error", "The index of `data`", UserWarning)
-            try:
-                check_even(table.times, "data")
-            except UserWarning as warning:
-                raise ValueError(str(warning)) from None
     return table

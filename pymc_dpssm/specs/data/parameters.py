@@ -1,5 +1,6 @@
 """Parameters, which are numbers, arrays or PyTensor expressions, and their checks."""
 
+import copy
 import numbers
 from collections.abc import Callable, Collection
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import support_point
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -18,11 +20,14 @@ from pytensor.graph.utils import MissingInputError
 from pymc_dpssm._compat import UNCOMPILED, is_random
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.specs.data.members import for_all_members, for_one_member, placeholders
+from pymc_dpssm.specs.data.stamps import as_index
+from pymc_dpssm.specs.data.tables import axis_labels, time_first
 
 
-def _holds_tensor(value: Any) -> bool:
+def holds_tensor(value: Any) -> bool:
+    """Whether a value is a tensor, or nested lists with one in them."""
     if isinstance(value, list | tuple):
-        return any(map(_holds_tensor, value))
+        return any(map(holds_tensor, value))
     return isinstance(value, Variable)
 
 
@@ -103,9 +108,17 @@ class Parameter:
     They are `fixed` if they are known and the same for all members of a panel.
     """
 
+    index: pd.Index | None = None  # the labels of its first axis, which may turn out to be time
+
     def __init__(self, value: Like, argument: str) -> None:
         self.argument = argument
-        if not _holds_tensor(value):
+        if not holds_tensor(value):
+            if isinstance(value, xr.DataArray):  # whose axes stay in their order
+                index = value.indexes.get(value.dims[0]) if value.ndim else None
+            else:
+                index = axis_labels(value := time_first(value, argument))[0]
+            if index is not None:
+                self.index = as_index(index)
             if value is None:
                 raise TypeError(f"`{argument}` must be a number, an array or a tensor, got None.")
             self.typical, self.fixed = as_floats(value, argument), True
@@ -144,6 +157,17 @@ class Parameter:
     @property
     def ndim(self) -> int:
         return self.typical.ndim
+
+    def at_rows(self, rows: Array) -> "Parameter":
+        """The parameter with these rows of its first axis; itself if those are all, in order."""
+        if np.array_equal(rows, np.arange(self.shape[0])):
+            return self
+        moved = copy.copy(self)
+        moved.typical, moved.index = self.typical[rows], None
+        moved.tensor = pt.constant(moved.typical) if self.is_constant else self.tensor[rows]
+        if self.known is not None:
+            moved.known = moved.typical if self.fixed else self.known[:, rows]
+        return moved
 
     def require(self, holds: Callable[[Array], Any], needed: str) -> "Parameter":
         """Raise unless a condition `holds` for each known value. `needed` says it in words."""

@@ -4,9 +4,16 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Like, Tensor
-from pymc_dpssm.specs.data.observed import axis_labels, time_first
-from pymc_dpssm.specs.data.panel import Panel, per_member
-from pymc_dpssm.specs.data.parameters import Parameter
+from pymc_dpssm.specs.data.alignment import without_gaps
+from pymc_dpssm.specs.data.panel import Panel, gaps_filled, per_member
+from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor
+from pymc_dpssm.specs.data.tables import (
+    Levels,
+    axis_labels,
+    category_levels,
+    time_first,
+    with_indicators,
+)
 from pymc_dpssm.specs.linear.noises import Noise, NoiseLike
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -230,8 +237,11 @@ class Regression(LinearSystem):
 
     Parameters
     ----------
-    X : tensor_like, pandas or Panel
-        (T, k), or (T,) for one regressor. Column names label the states.
+    X : tensor_like, table or Panel
+        (T, k), or (T,) for one regressor. Column names label the states. Labelled rows are matched
+        to the series' times, and those after its end serve `forecast`. A row may be absent or have
+        NaN where the series is missing. A categorical or text column gives one indicator for each
+        level but the first.
     noise : Gaussian, GaussianMixture, DPMixture, list of them, or None
         Of size k. None keeps the coefficients fixed; None in a list fixes that one.
     initial_mean, initial_cov, name
@@ -252,6 +262,10 @@ class Regression(LinearSystem):
     """
 
     default_name = "regression"
+    # These are set on an instance only if X calls for them, which leaves stored fits their stamps.
+    levels: Levels | None = None
+    missing: Array | None = None  # (T, k) where X has NaN, for which the design has stand-ins
+    gapped_panel: Panel | None = None  # X, if it is a panel with NaN within a member
 
     def __init__(
         self,
@@ -261,11 +275,22 @@ class Regression(LinearSystem):
         initial_cov: Like = None,
         name: str | None = None,
     ) -> None:
-        is_panel = isinstance(X, Panel)
-        given = Parameter(per_member(X) if is_panel else time_first(X), "X")
+        if isinstance(X, Panel):
+            self.index, self.columns = X.index, X.columns
+            if (filled := gaps_filled(X)) is not X:
+                self.gapped_panel = X
+            X = per_member(filled)
+        else:
+            if levels := category_levels(X := time_first(X, "X")):
+                self.levels, X = levels, with_indicators(X, levels, "X")
+            self.index, self.columns = axis_labels(X)
+        if X is not None and not holds_tensor(X):
+            X = as_floats(X, "X")
+            if X.ndim and (missing := np.isnan(X)).any():
+                self.missing, X = missing.reshape(len(X), -1), without_gaps(X)
+        given = Parameter(X, "X")
         if given.ndim not in (1, 2):
             raise given.shape_error("(T, k) or (T,)")
-        self.index, self.columns = (X.index, X.columns) if is_panel else axis_labels(X)
         design = given.tensor[:, None, None] if given.ndim == 1 else given.tensor[:, None, :]
         start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
         super().__init__(np.eye(given.typical[0].size), design, noise, name=name, **start)

@@ -1,5 +1,6 @@
 """Linear systems, and sums of them."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,6 +35,15 @@ class Matrix:
             self.tensor = pt.specify_shape(self.tensor, (None, self.rows, self.columns))
         else:
             self.tensor = pt.specify_shape(self.tensor, self.typical.shape)
+
+    def at_rows(self, rows: Array) -> "Matrix":
+        """The matrix at these of its times; itself if those are all, in order."""
+        if (parameter := self.parameter.at_rows(rows)) is self.parameter:
+            return self
+        moved = copy.copy(self)
+        moved.parameter, moved.typical = parameter, self.typical[rows]
+        moved.tensor = pt.specify_shape(self.tensor[rows], (None, self.rows, self.columns))
+        return moved
 
 
 class System:

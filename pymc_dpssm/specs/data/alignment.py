@@ -1,0 +1,109 @@
+"""Pairing the rows of regressors, inputs and other values over time with a series' times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpssm._types import Array
+from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
+from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, on_grid
+
+
+def _dated_rows(labels: pd.Index, layout: RowLayout, argument: str) -> Array:
+    """The row (T,) with each place's date, or with the stamp that the series has there, or -1."""
+    check_stamps(labels, argument)
+    rows = labels.get_indexer(layout.index)
+    if (rows < 0).any():
+        by_stamp = np.append(labels.get_indexer(layout.stamps), -1)[layout.rows]
+        rows = np.where(rows < 0, by_stamp, rows)
+    if (rows < 0).any():
+        rows = np.where(rows < 0, on_grid(labels).get_indexer(layout.index), rows)
+    return rows
+
+
+def rows_at(labels: pd.Index | None, length: int, layout: RowLayout, argument: str) -> Array | None:
+    """The row (T,) of some values at each place of a series, or -1 where they have none.
+
+    Labelled rows are found by label. Others pair with the series' rows as those were given, or
+    with its places if it was given in order. The result is None if their `length` fits neither.
+    """
+    if labels is not None and not labels.equals(layout.stamps):
+        if isinstance(layout.index, DATES) and layout.is_binding:
+            refuse_ambiguous(labels, argument)
+            if isinstance(labels, DATES):
+                return _dated_rows(labels, layout, argument)
+        elif (layout.is_binding or isinstance(layout.index, DATES)) and labels.is_unique:
+            rows = labels.to_flat_index().get_indexer(layout.index.to_flat_index())
+            # Labels that merely repeat, as after pd.concat, are no times.
+            if (rows >= 0).all() and layout.index.is_unique:
+                return rows
+    if length == len(layout.stamps):
+        return layout.rows
+    if length != len(layout.index):
+        return None
+    if not layout.stamps.is_monotonic_increasing:
+        raise ValueError(
+            f"`{argument}` has {length} rows without dates, but the series was given as "
+            f"{len(layout.stamps)} rows out of order. Give it dates, or one row for each of those."
+        )
+    return np.arange(length)
+
+
+def require_rows(rows: Array, is_needed: Any, index: pd.Index, argument: str) -> None:
+    """Raise unless there is a row at each time that needs one, naming the first that has none."""
+    if (lacking := (rows < 0) & is_needed).any():
+        raise ValueError(
+            f"`{argument}` must be on the same times as the series, but has no row for "
+            f"{index[np.argmax(lacking)]}. Give it one, for example with .reindex()."
+        )
+
+
+def held(is_known: Array) -> Array:
+    """For each entry along the first axis, the latest that is known, or else the first that is."""
+    positions = np.arange(len(is_known)).reshape(-1, *[1] * (is_known.ndim - 1))
+    return np.maximum.accumulate(np.where(is_known, positions, is_known.argmax(axis=0)), axis=0)
+
+
+def without_gaps(values: Array) -> Array:
+    """Values with each NaN replaced by its column's latest value.
+
+    They stand in where nothing is observed, and unlike zeros leave default priors their scale.
+    """
+    return np.nan_to_num(
+        np.take_along_axis(values, held(~np.isnan(values)), 0), posinf=np.inf, neginf=-np.inf
+    )
+
+
+def require_known(
+    values: Array, is_needed: Any, index: pd.Index, columns: pd.Index | None, argument: str
+) -> None:
+    """Refuse a NaN in values (T, k) at a time that needs them, naming its row and column."""
+    if (wrong := np.argwhere(np.isnan(values) & np.reshape(is_needed, (-1, 1)))).size:
+        row, column = wrong[0].tolist()
+        name = column if columns is None else columns.tolist()[column]
+        raise ValueError(
+            f"`{argument}` must be finite, but has NaN in the row {index[row]} and the column "
+            f"{name!r}, where a value is needed. Fill it in."
+        )
+
+
+def check_aligned(row_labels: pd.Index | None, index: pd.Index | None, argument: str) -> None:
+    """Refuse other dates than those of the observations, or their labels in another order."""
+    if (
+        row_labels is None
+        or index is None
+        or len(row_labels) != len(index)
+        or row_labels.equals(index)
+    ):
+        return
+    dated = all(
+        isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) for labels in (row_labels, index)
+    )
+    differs = row_labels.astype(object) != index.astype(object)
+    if (dated or set(row_labels) == set(index)) and differs.any():
+        first = int(np.argmax(differs))
+        raise ValueError(
+            f"`{argument}` must be on the same times as the series, but row {first} is at "
+            f"{row_labels[first]} and not at {index[first]}. Align it with .reindex()."
+        )

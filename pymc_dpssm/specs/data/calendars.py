@@ -1,0 +1,216 @@
+"""Calendars: finding the coarsest one that holds some dates, and numbering its places.
+
+Dates are handled as *ticks*, the whole numbers of an index's own unit since 1970.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpssm._types import Array
+
+_CHANCE = 0.05  # above which an empty weekday or hour is put down to absent rows
+_SHORTEST_NIGHT = 0.25  # of a day
+_THURSDAY = 3  # the weekday of 1 January 1970
+_WEEKDAYS = "1111100"
+
+
+def ticks_per_day(index: pd.Index) -> int:
+    """The length of a day in the unit of some dates or durations."""
+    return int(np.timedelta64(1, "D") // np.timedelta64(1, index.unit))
+
+
+def wall_ticks(index: pd.Index) -> Array:
+    """The ticks that a clock on the wall shows at some dates."""
+    return (index if getattr(index, "tz", None) is None else index.tz_localize(None)).asi8
+
+
+def from_ticks(ticks: Array, like: pd.Index, on_wall: bool = False) -> pd.Index:
+    """An index of the same kind as `like`.
+
+    A wall time that the clocks skip moves forward, and one that they repeat is the earlier.
+    """
+    if isinstance(like, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(ticks, freq=like.freq, name=like.name)
+    index = pd.Index(ticks.astype(f"{like.dtype.kind}8[{like.unit}]"), name=like.name)
+    if getattr(like, "tz", None) is None:
+        return index
+    if not on_wall:
+        return index.tz_localize("UTC").tz_convert(like.tz)
+    earlier = np.ones(len(index), bool)
+    return index.tz_localize(like.tz, ambiguous=earlier, nonexistent="shift_forward")
+
+
+def months_of(days: Array) -> Array:
+    """The months of some days, both counted from 1970."""
+    return days.astype("M8[D]").astype("M8[M]").astype(np.int64)
+
+
+def first_days(months: Array) -> Array:
+    """The first days of some months, both counted from 1970."""
+    return months.astype("M8[M]").astype("M8[D]").astype(np.int64)
+
+
+class MonthRule(NamedTuple):
+    """The days of each month that a calendar has, all at one time of day.
+
+    `days` count from 0, and stop at the month's end. With a `weekmask` they count its weekdays
+    alone, and -1 is the last of those.
+    """
+
+    days: tuple[int, ...]
+    weekmask: str | None
+    time_of_day: int
+    day: int  # in ticks
+
+    def ticks(self, numbers: Array) -> Array:
+        """The ticks of the dates with these numbers, of which each month has `len(days)`."""
+        months, which = np.divmod(numbers, len(self.days))
+        first, last = first_days(months), first_days(months + 1) - 1
+        if self.weekmask is None:
+            days = np.minimum(first + np.array(self.days)[which], last)
+        else:
+            start, count, roll = first, self.days[0], "forward"
+            if count < 0:
+                start, count, roll = last, 0, "backward"
+            days = np.busday_offset(start.astype("M8[D]"), count, roll, self.weekmask)  # type: ignore[call-overload]
+        return days.astype(np.int64) * self.day + self.time_of_day
+
+    def numbers(self, ticks: Array) -> Array:
+        """The numbers of dates that follow the rule."""
+        firsts = months_of(ticks // self.day) * len(self.days)
+        return firsts + sum(self.ticks(firsts + k) < ticks for k in range(len(self.days)))
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """A sequence of dates, its *places*, which are numbered from the first stamp of some data.
+
+    It has every `stride`-th tick of those that lie at the `phases` of a `cycle`, such as the
+    working hours of a week. Under a `rule` it has every `stride`-th date of that rule instead.
+    """
+
+    on_wall: bool  # whether it follows the wall clock, and not the time elapsed
+    cycle: int = 1
+    phases: Array | tuple[int] = (0,)
+    rule: MonthRule | None = None
+    first: int = 0
+    stride: int = 1
+
+    def places(self, index: pd.Index) -> Array:
+        """The places of dates that the calendar holds."""
+        ticks = wall_ticks(index) if self.on_wall else index.asi8
+        turns, phases = np.divmod(self.rule.numbers(ticks) if self.rule else ticks, self.cycle)
+        numbers = turns * len(self.phases) + np.searchsorted(self.phases, phases)
+        return (numbers - self.first) // self.stride
+
+    def dates(self, places: Array, like: pd.Index) -> pd.Index:
+        """The dates at some places, as an index of the same kind as `like`."""
+        turns, which = np.divmod(self.first + self.stride * places, len(self.phases))
+        ticks = turns * self.cycle + np.asarray(self.phases)[which]
+        return from_ticks(self.rule.ticks(ticks) if self.rule else ticks, like, self.on_wall)
+
+    def thinned_to(self, index: pd.Index) -> "Calendar":
+        """The calendar that starts at the first of some dates, with the longest stride."""
+        places = self.places(index)
+        return replace(self, first=int(places[0]), stride=int(np.gcd.reduce(np.diff(places))))
+
+
+def _month_rules(ticks: Array, day: int) -> tuple[list[MonthRule], list[MonthRule]]:
+    """The rules by day of the month, and by weekday, that hold some dates."""
+    days, times = np.divmod(ticks, day)
+    if np.ptp(times) or len(days) > 3 * (np.ptp(months_of(days)) + 1):
+        return [], []
+    months = months_of(days)
+    of_month, is_last = days - first_days(months), months_of(days + 1) > months
+    by_day = [((30,), None), ((int(of_month.max()),), None), ((0,), _WEEKDAYS), ((-1,), _WEEKDAYS)]
+    several = np.unique(np.where(is_last, 30, of_month))  # such as the 1st and the 15th
+    if 1 < len(several) <= min(3, len(days) // 3):
+        by_day.append((tuple(several.tolist()), None))
+    weekday = "".join("01"[k == (int(days[0]) + _THURSDAY) % 7] for k in range(7))
+    by_weekday = [((min(int(of_month[0]) // 7, 3),), weekday), ((-1,), weekday)]
+
+    def holding(candidates: list) -> list[MonthRule]:
+        rules = (MonthRule(which, mask, int(times[0]), day) for which, mask in candidates)
+        return [rule for rule in rules if np.array_equal(rule.ticks(rule.numbers(ticks)), ticks)]
+
+    # Two dates are too few to tell a rule on weekdays from a coincidence.
+    return (holding(by_day), holding(by_weekday)) if len(days) > 2 else (holding(by_day[:2]), [])
+
+
+def _is_pattern(ticks: Array, cycle: int, passes: int) -> bool:
+    """Whether the phases of a cycle that have no stamp are closed, and not absent by chance.
+
+    Each came round `passes` times. The chance of that follows from the share of absent rows.
+    """
+    turns, phases = np.divmod(ticks, cycle)
+    seen, which = np.unique(phases, return_inverse=True)
+    numbers = np.unique(turns, return_inverse=True)[1] * len(seen) + which
+    absent = 1 - len(ticks) / (np.ptp(numbers) + 1)
+    return passes >= 2 and len(seen) * absent**passes < _CHANCE
+
+
+def _open_times(ticks: Array, day: int) -> Array | None:
+    """The times of day that are open, or None if they follow no pattern."""
+    times, n_days = np.unique(ticks % day), len(np.unique(ticks // day))
+    step = int(np.gcd.reduce(np.diff(times))) if len(times) > 1 else day
+    has_night = len(times) > 1 and day - np.ptp(times) - step >= _SHORTEST_NIGHT * day
+    if len(times) == 1 or _is_pattern(ticks, day, min(np.ptp(ticks) // day, n_days - 1)):
+        return times
+    if day % step == 0 and n_days > 1 and np.ptp(times) // step < 2 * len(ticks):
+        if has_night:  # which need come round only once
+            return np.arange(times[0], times[-1] + 1, step)
+        return np.arange(times[0] % step, day, step)
+    return None
+
+
+def _open_days(ticks: Array, day: int) -> Array:
+    """Mark the days of the week (7,), from Thursday on, that are open."""
+    days = np.unique(ticks // day)
+    is_open = np.bincount(days % 7, minlength=7) > 0
+    passes = (days[-1] - np.arange(7)) // 7 - (days[0] - 1 - np.arange(7)) // 7
+    absent = 1 - len(days) / passes[is_open].sum()
+    is_closed = ~is_open & (passes >= 2) & (7 * absent**passes < _CHANCE)
+    weekend = np.array([5, 6]) - _THURSDAY
+    is_closed[weekend] |= not is_open[weekend].any()  # which need come round only once
+    return ~is_closed
+
+
+def _weekly(ticks: Array, day: int) -> Iterator[Calendar]:
+    """The calendars of open days and hours that hold some dates."""
+    if (times := _open_times(ticks, day)) is not None:
+        phases = (np.flatnonzero(_open_days(ticks, day))[:, None] * day + times).ravel()
+        yield Calendar(True, 7 * day, phases)
+    # Hours that differ by weekday, such as a short Saturday. Whole days are dealt with above.
+    if np.ptp(ticks % day) and _is_pattern(ticks, 7 * day, np.ptp(ticks) // (7 * day)):
+        yield Calendar(True, 7 * day, np.unique(ticks % (7 * day)))
+
+
+def _candidates(index: pd.Index) -> Iterator[Calendar]:
+    """Calendars that hold some dates. Of two with as many places, the earlier is the likelier."""
+    if not isinstance(index, pd.DatetimeIndex):
+        yield Calendar(False)
+        return
+    ticks, day = wall_ticks(index), ticks_per_day(index)
+    if (np.diff(ticks) <= 0).any():  # the clocks went back, and repeated a time
+        yield Calendar(False)
+        return
+    by_day, by_weekday = _month_rules(ticks, day)
+    yield from (Calendar(True, rule=rule) for rule in by_day)
+    step = np.gcd.reduce(np.diff(ticks))
+    if step % day:
+        yield Calendar(False)
+    if step > day // 24:  # shorter steps do not skip the hour that the clocks repeat
+        yield Calendar(True)
+    yield from (Calendar(True, rule=rule) for rule in by_weekday)
+    # One that never closes adds nothing, and would skip the hour that the clocks repeat.
+    yield from (weekly for weekly in _weekly(ticks, day) if len(weekly.phases) < 7 * day // step)
+
+
+def coarsest_calendar(index: pd.Index) -> Calendar:
+    """The calendar with the fewest places that holds two or more sorted, distinct dates."""
+    calendars = [calendar.thinned_to(index) for calendar in _candidates(index)]
+    return min(calendars, key=lambda calendar: calendar.places(index[-1:])[0])

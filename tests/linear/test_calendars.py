@@ -1,0 +1,228 @@
+"""Dates in any order, type and state of repair give the results of the clean series."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pymc as pm
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_dpssm as dp
+from pymc_dpssm.specs.data.observed import read_observed
+from pymc_dpssm.specs.data.time_index import continued
+from tests.support.helpers import fixed_trace, logp_at
+
+PARIS = "Europe/Paris"
+
+
+def hours(start, keep, count=160, **options):
+    every = pd.date_range(start, periods=10 * count, freq="h", **options)
+    return every[keep(every)][:count]
+
+
+def office(times):
+    return (times.hour >= 8) & (times.hour < 16) & (times.day_of_week < 5)
+
+
+def by(freq, **options):
+    return lambda start: pd.date_range(start, periods=160, freq=freq, **options)
+
+
+def monthly(day):
+    return lambda start: pd.DatetimeIndex(
+        [start.replace(month=1, day=day) + pd.DateOffset(months=k) for k in range(160)]
+    )
+
+
+# From a first day, 160 times.
+CALENDARS = {
+    **{
+        freq: by(freq)
+        for freq in [
+            "7min",
+            "h",
+            "D",
+            "B",
+            "W-WED",
+            "MS",
+            "ME",
+            "BME",
+            "BMS",
+            "SMS",
+            "QS",
+            "QE",
+            "YS",
+            "WOM-3FRI",
+        ]
+    },
+    "six-day weeks": by(pd.offsets.CustomBusinessDay(weekmask="1111110")),
+    "working hours": lambda start: hours(start, office),
+    "zoned working hours": lambda start: hours(start, office, tz=PARIS),
+    "short Saturdays": lambda start: hours(
+        start, lambda t: office(t) | ((t.day_of_week == 5) & t.hour.isin([8, 9])), 300
+    ),
+    "the 15th": monthly(15),
+    "the 30th": monthly(30),
+    "zoned hours": by("h", tz=PARIS),
+    "zoned days": by("D", tz=PARIS),
+    "monthly periods": lambda start: pd.period_range(start, periods=160, freq="M"),
+    "weekday periods": lambda start: by("B")(start).to_period("D"),
+    "durations": lambda start: pd.timedelta_range(0, periods=160, freq="90s"),
+}
+
+
+def with_offsets(index):
+    fixed = [t.replace(tzinfo=datetime.timezone(t.utcoffset())) for t in index.to_pydatetime()]
+    return pd.Index(fixed, dtype=object)
+
+
+def as_arrow(y):
+    return y.set_axis(pd.Index(pd.arrays.ArrowExtensionArray(pa.array(y.index))))
+
+
+def as_table(y):
+    return pd.DataFrame({"value": y.to_numpy(), "when": y.index})
+
+
+# Those after the third need time stamps.
+TYPES = {
+    "series": lambda y: y,
+    "table": as_table,
+    "xarray": lambda y: xr.DataArray(y.to_numpy(), {"time": y.index}, "time"),
+    "arrow": as_arrow,
+    "polars": lambda y: pl.from_pandas(as_table(y)),
+    "objects": lambda y: y.set_axis(y.index.astype(object)),
+    "text": lambda y: as_table(y).astype({"when": str if y.index.tz is None else y.index.dtype}),
+}
+
+
+def logp_and_times(observed, steps=20):
+    with pm.Model() as model:
+        dp.StateSpace("y", dp.Level(dp.Gaussian(1)), dp.Gaussian(1), observed=observed)
+        future = dp.forecast(fixed_trace(model), "y", steps)
+    return logp_at(model, {}), future.indexes["time"]
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(sorted(CALENDARS)),
+    st.dates(datetime.date(1990, 1, 1), datetime.date(2030, 1, 1)),
+    st.sets(st.integers(1, 138), max_size=12),
+    st.sampled_from(list(TYPES)),
+    st.integers(0, 2**32),
+)
+def test_shuffled_thinned_and_retyped_data_have_the_same_logp_and_forecast_times(
+    calendar, start, absent, kind, seed
+):
+    index, rng = CALENDARS[calendar](pd.Timestamp(start)), np.random.default_rng(seed)
+    if not isinstance(index, pd.DatetimeIndex):
+        kind = list(TYPES)[list(TYPES).index(kind) % 3]
+    clean = pd.Series(rng.normal(size=len(index) - 20).cumsum(), index[:-20])
+    clean.iloc[list(absent)] = np.nan
+    logp, times = logp_and_times(TYPES[kind](clean.dropna().sample(frac=1, random_state=rng)))
+    assert logp == logp_and_times(clean.to_numpy())[0]
+    assert list(times) == list(index[-20:])
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+@pytest.mark.parametrize("start", ["2021-03-24", "2021-10-27"])
+def test_each_calendar_is_found_and_continued(calendar, start):
+    index = CALENDARS[calendar](pd.Timestamp(start))
+    data = read_observed(pd.Series(1.0, index[:-30].delete([5, 6, 30])[::-1]))
+    assert data.index.equals(index[:-30])
+    assert np.flatnonzero(np.isnan(data.values)).tolist() == [5, 6, 30]
+    assert continued(data.index, len(index)).equals(index)
+
+
+@pytest.mark.parametrize(
+    "calendar", ["7min", "h", "D", "B", "MS", "working hours", "zoned days", "durations"]
+)
+@pytest.mark.parametrize("errors", [(-3, 4), (0, 9)])
+def test_stamps_a_little_off_are_moved_to_their_grid(calendar, errors):
+    index = CALENDARS[calendar](pd.Timestamp("2021-03-01"))
+    seconds = pd.to_timedelta(np.random.default_rng(0).uniform(*errors, 160), "s")
+    data = read_observed(pd.Series(np.arange(160.0), index + seconds).drop((index + seconds)[[7]]))
+    assert list(data.index) == list(index)
+    np.testing.assert_array_equal(data.values[:9, 0], [0, 1, 2, 3, 4, 5, 6, np.nan, 8])
+
+
+@pytest.mark.parametrize("retype", [with_offsets, lambda index: index.astype(str)])
+@pytest.mark.parametrize("calendar", ["zoned hours", "zoned days", "zoned working hours"])
+def test_stamps_with_two_offsets_keep_their_calendar(calendar, retype):
+    index = CALENDARS[calendar](pd.Timestamp("2021-10-27"))
+    found = read_observed(pd.Series(1.0, retype(index.delete(3)[::-1]))).index
+    expected = index.tz_convert("UTC") if calendar == "zoned hours" else index.tz_localize(None)
+    assert list(found) == list(expected)
+
+
+DAYS = pd.date_range("2020", periods=400)
+SPRING = pd.date_range("2021-03-27", periods=72, freq="h")
+
+
+@pytest.mark.parametrize(
+    ("stamps", "places"),
+    [
+        (DAYS[:10].delete(3), DAYS[:10]),  # one Saturday makes no six-day week
+        (DAYS.delete(range(50, 350)), DAYS),
+        (SPRING.delete(26), SPRING),
+        (hours("2021-01-04", office, 16), hours("2021-01-04", office, 16)),
+        (DAYS[:20].strftime("%d/%m/%Y"), DAYS[:20]),
+        (pd.Index(pd.arrays.ArrowExtensionArray(pa.array(DAYS[9::-1].date))), DAYS[:10]),
+        (DAYS[:70:7].delete(4).append(DAYS[[29]]), DAYS[:70:7]),
+    ],
+)
+def test_the_calendar_is_the_one_that_a_reader_would_see(stamps, places):
+    assert list(read_observed(pd.Series(1.0, stamps)).index) == list(places)
+
+
+@pytest.mark.parametrize(
+    ("index", "following"),
+    [
+        (pd.date_range("2020-10-30", periods=4, freq=pd.DateOffset(months=1)), "2021-03-30"),
+        (pd.to_datetime(["2020-07-15", "2020-08-15", "2020-09-15"]), "2020-11-15"),
+        (hours("2021-01-04", office, 40), "2021-01-11 09:00"),
+        (pd.date_range("2021-03-20 02:30", periods=8, tz=PARIS), "2021-03-29 02:30+02:00"),
+        (pd.date_range("2021-10-23 02:30", periods=8, tz=PARIS), "2021-11-01 02:30+01:00"),
+    ],
+)
+def test_the_second_time_of_a_forecast(index, following):
+    assert logp_and_times(pd.Series(1.0, index), 2)[1][1] == pd.Timestamp(following)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (DAYS[[0, 1, 2, 2, 5, 5]], "duplicated.* 2020-01-03.*groupby"),
+        (SPRING.insert(26, SPRING[26]), "2021-03-28 02:00.*tz_localize"),
+        (DAYS[:9].strftime("%d/%m/%Y"), "'02/01/2020', which may be 2 January or 1 February"),
+        (DAYS[[0, 14, 45, 47, 90, 151, 170, 260]], "irregular: with 2020-02-15.*`time_unit`"),
+        (DAYS[:3].insert(1, pd.NaT), "missing time at position 1"),
+    ],
+)
+def test_a_refusal_names_the_first_offending_stamp(stamps, message):
+    for data in (pd.Series(1.0, stamps), as_table(pd.Series(1.0, stamps))):
+        with pytest.raises(ValueError, match=f"`observed`.*{message}"):
+            read_observed(data)
+
+
+@pytest.mark.parametrize("calendar", ["monthly periods", "zoned hours"])
+def test_results_keep_their_labels_and_can_be_saved(calendar, tmp_path):
+    index = CALENDARS[calendar](pd.Timestamp("2021-10-31"))[:6]
+    y, level, noise = pd.Series(np.arange(6.0), index), dp.Level(dp.Gaussian(1)), dp.Gaussian(1)
+    with pm.Model() as model:
+        dp.StateSpace("y", level, noise, observed=y)
+        smoothed = dp.smooth(trace := fixed_trace(model), "y")
+        results = [smoothed, dp.sample_states(trace, "y"), dp.forecast(trace, "y", 5, origin=0)]
+    results += [smoothed.signal_mean * 2, dp.ParticleFilter(level, noise, 5).run(y)]
+    stored = index.to_timestamp() if calendar == "monthly periods" else index.tz_convert(None)
+    for result in results:
+        result.to_netcdf(tmp_path / "all.nc")
+        assert list(xr.load_dataset(tmp_path / "all.nc").indexes["time"][-5:]) == list(stored[1:])
+        assert result.indexes["time"][-5:].equals(index[1:])
+        result.sel(time=index[2]).to_netcdf(tmp_path / "one.nc")
+        assert xr.load_dataset(tmp_path / "one.nc").time == stored[2].to_datetime64()

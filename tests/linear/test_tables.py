@@ -1,0 +1,231 @@
+"""Regressors, inputs and other values over time follow the series, however its rows come."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_dpssm as dp
+from pymc_dpssm.fleet.read_series import read_series
+from tests.support.helpers import fixed_trace, logp_at
+
+RNG, UNIT = np.random.default_rng(0), dp.Gaussian(1)
+DAYS = pd.date_range("2020-01-01", periods=24, name="day")
+X = pd.DataFrame(RNG.normal(size=(24, 2)), DAYS, ["rain", "tv"])
+Y = (X @ [3, -8] + RNG.normal(size=24))[:20].mask(DAYS[:20].isin(DAYS[[5, 6]]))
+MESSY = Y.dropna().sample(frac=1, random_state=0)
+SDS = pd.DataFrame(RNG.uniform(1, 2, 24), DAYS)
+
+
+def regression(X):
+    return dp.Level(UNIT, 0, 9) + dp.Regression(X, None, 0, 100)
+
+
+def build(system, y, noise=UNIT, **options):
+    with pm.Model() as model:
+        dp.StateSpace("y", system, noise, observed=y, **options)
+    return model
+
+
+def logp(*arguments, **options):
+    return logp_at(build(*arguments, **options), {})
+
+
+def ahead(model, inputs=None, steps=4, **options):
+    return dp.forecast(
+        fixed_trace(model), "y", steps, inputs, model=model, random_seed=0, **options
+    )
+
+
+FORMS = {
+    "longer, in another order": lambda table: table[::-1],
+    "the same rows": lambda table: table.loc[MESSY.index].sort_index(),
+    "NaN where y is": lambda table: table.loc[MESSY.index].reindex(Y.index),
+    "unlabelled": lambda table: table.loc[MESSY.index].to_numpy(),
+    "polars": lambda table: pl.from_pandas(table.rename(columns=str).reset_index()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_regressors_inputs_and_noises_follow_the_rows(form):
+    def of(y, shape):
+        system = regression(shape(X)) + dp.LinearSystem(0, 0, None, feedthrough=[1, 2])
+        sds = SDS if form.startswith("NaN") else shape(SDS)
+        return logp(system, y, dp.Gaussian(sds), inputs=shape(X**2))
+
+    clean = logp(
+        regression(X[:20].to_numpy()),
+        (Y - X[:20] ** 2 @ [1, 2]).to_numpy(),
+        dp.Gaussian(SDS[:20].to_numpy()),
+    )
+    assert_allclose(of(MESSY, FORMS[form]), clean, rtol=1e-12)
+
+
+def test_a_signal_without_its_regressors_is_nan():
+    model = build(regression(X.loc[MESSY.index]), MESSY)
+    smoothed = dp.smooth(fixed_trace(model), "y", model=model)
+    assert_array_equal(smoothed.signal_mean.isnull(), Y.isna())
+    assert smoothed.level_mean.notnull().all()
+    assert_array_equal(ahead(model, origin=3).observed.isnull()[0, 0], Y.isna()[4:8])
+
+
+def test_regressors_that_run_on_serve_the_forecast():
+    expected = ahead(build(regression(X[:20]), Y), X[20:].to_numpy())
+    xr.testing.assert_equal(ahead(model := build(regression(X[::-1]), MESSY)), expected)
+    xr.testing.assert_equal(
+        ahead(model, pl.from_pandas(X.iloc[::-1, ::-1].reset_index())), expected
+    )
+    with pytest.raises(ValueError, match="no row for 2020-01-25"):
+        ahead(model, steps=5)
+
+
+@pytest.mark.parametrize("dtype", ["category", str])
+def test_categorical_columns_become_indicators(dtype):
+    table = X.assign(sky=np.tile(["sun", "fog", "snow"], 8)).astype({"sky": dtype})
+    coded = pd.get_dummies(table, drop_first=True, dtype=float)
+    model, clean = build(regression(table[:20]), Y), build(regression(coded), Y)
+    xr.testing.assert_equal(
+        ahead(model, table[21:22].set_axis(DAYS[[20]]), 1), ahead(clean, coded[21:22].to_numpy(), 1)
+    )
+    with pytest.raises(ValueError, match="level 'hail' in the column 'sky'"):
+        ahead(model, table[20:].assign(sky="hail"))
+
+
+@pytest.mark.parametrize(
+    ("message", "system", "inputs"),
+    [
+        ("`X`.*row 2020-01-03.*column 'tv'", regression(X.assign(tv=X.tv.drop(DAYS[2]))), None),
+        ("`X`.*no row for 2020-01-03", regression(X.drop(DAYS[2])), None),
+        ("`X` has 20 rows without dates.* 18 rows", regression(X[:20].to_numpy()), None),
+        ("`inputs`.*no row for 2020-01-06", dp.LinearSystem(1, 1, UNIT, control=1), MESSY),
+        ("`sigma`.*no row for 2020-01-06", dp.Level(dp.Gaussian(SDS.loc[MESSY.index])), None),
+    ],
+)
+def test_a_value_that_is_needed_is_never_made_up(message, system, inputs):
+    with pytest.raises(ValueError, match=message):
+        build(system, MESSY, inputs=inputs)
+
+
+@pytest.mark.pymc
+def test_future_columns_are_matched_to_those_of_pm_data():
+    with pm.Model(coords={"feature": X.columns}) as named:
+        data = pm.Data("X", X[:20], dims=("row", "feature"))
+        dp.StateSpace("y", regression(data), UNIT, observed=Y)
+    xr.testing.assert_equal(ahead(named, X.iloc[20:, ::-1]), ahead(named, X[20:].to_numpy()))
+    with pm.Model() as bare:
+        dp.StateSpace("y", regression(pm.Data("X", X[:20])), UNIT, observed=Y)
+    with pytest.warns(UserWarning, match="matched by position"):
+        ahead(bare, X.iloc[20:, ::-1])
+
+
+@pytest.mark.pymc
+def test_a_dimension_keeps_its_dates_and_its_order():
+    with pm.Model():
+        dp.StateSpace("a", dp.Level(UNIT), UNIT, observed=MESSY, dims="time")
+        dp.StateSpace("b", dp.Level(UNIT), UNIT, observed=Y, dims="time")
+        with pytest.raises(ValueError, match=r"2020-01-01.* where 'c' has 2020-01-02"):
+            dp.StateSpace("c", dp.Level(UNIT), UNIT, observed=Y.shift(freq="D"), dims="time")
+    for y in (MESSY, MESSY.to_numpy()):
+        with pm.Model(coords={"time": MESSY.index}) as model:
+            data = pm.Data("X", X.loc[MESSY.index], dims=("time", None))
+            dp.StateSpace("y", regression(data), UNIT, observed=y, dims="time")
+        assert_allclose(logp_at(model, {}), logp(regression(X), Y))
+        assert list(model.coords["y_time"]) == list(Y.index)
+
+
+STEP, LATER = 1.0 * (np.arange(24) >= 9), 1.0 * (np.arange(24) >= 22)
+
+
+@pytest.mark.parametrize(
+    ("column", "warns"),
+    [
+        (LATER, True),
+        (1e-9 * LATER, True),
+        (1 - LATER, True),  # in step with the level
+        (2 * X.rain + LATER, True),
+        (np.arange(24) % 4 + LATER, True),  # in step with the season
+        (1.0 * Y.reindex(DAYS).isna(), True),
+        (STEP, False),
+        (1e6 + STEP, False),
+        (2 * X.rain, False),
+        (0.0, False),
+    ],
+)
+def test_a_forecast_warns_of_coefficients_that_are_only_their_prior(column, warns):
+    model = build(regression(X.assign(new=column)) + dp.Seasonal(4), Y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ahead(model)
+    found = [str(w.message) for w in caught if w.category is dp.IdentifiabilityWarning]
+    assert ["regression[new]" in text and "[tv]" not in text for text in found] == [True] * warns
+
+
+def test_regimes_follow_the_rows_and_a_chain_takes_the_calendar():
+    path, systems = pd.Series(np.arange(24) % 3 // 2, DAYS), [dp.Level(), dp.Level(UNIT)]
+    logps = []
+    for y, regime in [(MESSY, path[::-1]), (Y.to_numpy(), path.to_numpy()[:20])]:
+        with pm.Model() as model:
+            dp.SwitchingStateSpace("y", regime, systems, UNIT, observed=y)
+        logps.append(logp_at(model, {}))
+    assert logps[0] == logps[1]
+    with pm.Model():
+        short = dp.MarkovChain("short", np.eye(2), steps=len(MESSY))
+        with pytest.raises(ValueError, match="series itself as `steps`"):
+            dp.SwitchingStateSpace("y", short, systems, UNIT, observed=MESSY)
+        chain = dp.MarkovChain("z", np.eye(2), steps=MESSY)
+        dp.SwitchingStateSpace("y", chain, systems, UNIT, observed=MESSY)
+        plant = dp.JumpMarkovSystem("plant", 2, 1, X[::-1], MESSY)
+    assert plant.owner.op.meta.index.equals(Y.index)
+
+
+def test_an_array_that_a_nonlinear_model_indexes_is_not_paired_with_moved_rows():
+    with pm.Model():
+        u = pm.Data("u", np.arange(20.0))
+        parts = 1, lambda x, t: pm.Normal.dist(x[0]), 0, 1
+        with pytest.raises(ValueError, match=r"shape \(20,\) by t"):
+            dp.NonlinearStateSpace("y", lambda x, t: x + u[t], *parts, observed=MESSY)
+        dp.NonlinearStateSpace("y", lambda x, t: x + t, *parts, observed=MESSY)
+
+
+def test_panels_take_tables_gaps_and_longer_regressors():
+    def long(table):
+        both = pd.concat({"a": table, "b": 2 * table}, names=["site"]).reset_index()
+        return dp.Panel(pl.from_pandas(both), "site")
+
+    expected = logp(regression(X), Y) + logp(regression(2 * X), 2 * Y)
+    wide = pd.DataFrame({"a": MESSY, "b": 2 * MESSY}).reset_index()
+    for y in (long(MESSY.rename("y")), dp.Panel(wide, "site")):
+        for regressors in (X.loc[MESSY.index], X[::-1]):
+            model = build(regression(long(regressors)), y)
+            assert_allclose(logp_at(model, {}), expected)
+    xr.testing.assert_equal(ahead(model), ahead(model, long(X[20:])))
+    shared = logp(regression(X), Y) + logp(regression(X), 2 * Y)
+    assert_allclose(logp(regression(X.loc[MESSY.index].to_numpy()), y), shared)
+    late = [
+        MESSY.set_axis(MESSY.index + pd.to_timedelta(RNG.integers(60, size=18), "s")) for _ in "ab"
+    ]
+    assert list(dp.Panel(late).index) == list(Y.index)
+    pd.testing.assert_series_equal(
+        read_series(pl.from_pandas(wide), None)["a"](), MESSY.rename("a")
+    )
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("as_inputs", [False, True])
+def test_a_particle_filter_keeps_its_regressors_and_inputs_in_step(form, as_inputs):
+    def runs(table, *stretches):
+        system = dp.LinearSystem(1, 1, UNIT, None, None, 2, 0, 9)
+        system = system if as_inputs else dp.Regression(table, UNIT, 0, 9)
+        tracker = dp.ParticleFilter(system, UNIT, 2, random_seed=0)
+        found = [tracker.run(y, table if as_inputs else None).log_density for y in stretches]
+        return np.concatenate(found)
+
+    clean, table = runs(X.tv[:20].to_numpy(), Y.to_numpy()), FORMS[form](X[["tv"]])
+    assert_allclose(runs(table, MESSY.reset_index()), clean)
+    if form != "unlabelled":
+        assert_allclose(runs(table, Y[:5], Y[7:]), clean)
