@@ -29,6 +29,7 @@ from pymc_dpssm.analysis.change_points.table import (
 )
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import fraction
+from pymc_dpssm.specs.data.results import savable
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 _FEWEST_POINTS = 8
@@ -161,7 +162,8 @@ def change_points(
         np.isin(errors, OUTLIERS) & seen,
     )
     either, level, slope, outlier = (
-        xr.DataArray(event.mean(axis=0), {"time": time}, name="probability") for event in events
+        savable(xr.DataArray(event.mean(axis=0), {"time": time}, name="probability"))
+        for event in events
     )
     state_noise = smooth(idata, SERIES, thin=2, model=model).state_noise_mean.values[:, :2]
     table = tabulate(breaks, limit)
