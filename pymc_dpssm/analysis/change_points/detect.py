@@ -32,6 +32,7 @@ from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.sample import sample_compiled
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import fraction
+from pymc_dpssm.specs.data.results import savable
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 
 _FEWEST_POINTS = 8
@@ -178,7 +179,8 @@ def change_points(
         np.isin(errors, OUTLIERS) & seen,
     )
     either, level, slope, outlier = (
-        xr.DataArray(event.mean(axis=0), {"time": time}, name="probability") for event in events
+        savable(xr.DataArray(event.mean(axis=0), {"time": time}, name="probability"))
+        for event in events
     )
     state_noise = _mean_state_noise(idata, model)[:, :2]
     table = tabulate(breaks, limit)
