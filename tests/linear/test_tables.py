@@ -66,6 +66,13 @@ def test_regressors_inputs_and_noises_follow_the_rows(form):
     assert_allclose(of(MESSY, FORMS[form]), clean, rtol=1e-12)
 
 
+def test_a_held_out_record_pairs_its_rows_too():
+    model = build(regression(X), Y)
+    trace, values = fixed_trace(model), X.loc[MESSY.index].to_numpy()
+    scores = dp.one_step_ahead(trace, "y", observed=MESSY, inputs=values, model=model).log_score
+    assert_allclose(scores, dp.one_step_ahead(trace, "y", model=model).log_score)
+
+
 def test_a_signal_without_its_regressors_is_nan():
     model = build(regression(X.loc[MESSY.index]), MESSY)
     smoothed = dp.smooth(fixed_trace(model), "y", model=model)

@@ -16,6 +16,7 @@ from pymc_dpssm.distributions.base.kernel_rv import is_auxiliary
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.mixture.model import MixtureState
 from pymc_dpssm.kernels.switching.markov_chain import count_transitions
+from pymc_dpssm.specs.data.results import savable
 
 _MOST_PAIRED = 5000
 
@@ -189,4 +190,4 @@ def coclustering(
     axes |= {f"other_{dim}": index for dim, index in axes.items()}
     coords = {dim: xr.IndexVariable(dim, index) for dim, index in axes.items()}
     values = (together / len(labels)).reshape(2 * places.shape)
-    return xr.DataArray(values, coords, tuple(axes), "coclustering")
+    return savable(xr.DataArray(values, coords, tuple(axes), "coclustering"))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import special
@@ -27,7 +26,8 @@ from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.panel import Panel, fitted_rows, read_panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import whole_number
-from pymc_dpssm.specs.data.time_index import storable
+from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.time_index import RowLayout, storable
 
 _ONE_STEP_DRAWS = 100
 
@@ -154,8 +154,8 @@ def _fitted_members(fit: LinearFit, panel: Panel) -> Array:
 
 def _read_held_out(
     fit: LinearFit, observed: Any
-) -> tuple[Array, pd.Index, PanelIndex, ExtendedTimes]:
-    """Read a held-out record: its values (N, p), time labels, index and extended times."""
+) -> tuple[Array, RowLayout, PanelIndex, ExtendedTimes]:
+    """Read a held-out record: its values (N, p), rows, index and extended times."""
     is_panel = fit.panel_index.is_panel
     if isinstance(observed, Panel) != is_panel:
         raise TypeError(
@@ -172,11 +172,11 @@ def _read_held_out(
     if columns is not None and data.columns is not None and set(columns) == set(data.columns):
         y = y[:, data.columns.get_indexer(columns)]
     require_chain(fit, "Fit both records as one series.")
-    time = pd.RangeIndex(data.n_times) if data.index is None else data.index.to_flat_index()
+    layout = data.layout._replace(index=data.layout.index.to_flat_index().rename("time"))
     times = extended_times(
         fit, 0, panel_index.lengths, _fitted_members(fit, observed) if is_panel else None
     )
-    return np.array(y, order="C"), time.rename("time"), panel_index, times
+    return np.array(y, order="C"), layout, panel_index, times
 
 
 def _in_diffuse_period(model: KalmanModel, y: Array) -> Array:
@@ -259,8 +259,10 @@ def one_step_ahead(
         fit.keep_about(_ONE_STEP_DRAWS)
     y, time, panel_index = fit.y, fit.time, fit.panel_index
     if observed is not None:
-        y, time, panel_index, times = _read_held_out(fit, observed)
-        future = read_future(fit.meta, inputs, time, True, panel_index)
+        y, layout, panel_index, times = _read_held_out(fit, observed)
+        is_seen = ~np.isnan(y).all(axis=1)
+        future = read_future(fit.meta, inputs, layout, True, panel_index, is_observed=is_seen)
+        time = layout.index
     elif inputs is not None:
         raise ValueError("`inputs` was given without the `observed` record that it drives.")
     rng, count = np.random.default_rng(random_seed), np.prod(fit.shape)
@@ -285,10 +287,11 @@ def one_step_ahead(
     is_undefined = _in_diffuse_period(at_point.model, y)
     for values in (score, *by_series.values()):
         values[is_undefined] = np.nan
-    return xr.Dataset(
+    result = xr.Dataset(
         {"log_score": fit.labelled(score, "time", time=time, panel_index=panel_index)}
         | {
             key: fit.labelled(values, "time", "series", time=time, panel_index=panel_index)
             for key, values in by_series.items()
         }
     )
+    return savable(result)
