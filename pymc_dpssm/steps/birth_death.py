@@ -1,13 +1,13 @@
 """The step method for the lineages of a birth-death mixture."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 
 from pymc_dpssm._compat import show_in_progress_bar
@@ -15,71 +15,50 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import PointCompiler
 from pymc_dpssm.distributions.base.trace_format import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.birth_death.evaluator import (
-    BirthDeathAtPoint,
-    BirthDeathEvaluator,
+    LineageModelEvaluator,
     birth_death_variables,
 )
-from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta, node_of_points
+from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta
 from pymc_dpssm.distributions.birth_death.rvs import LineageCovsRV, LineageLabelsRV
-from pymc_dpssm.distributions.mixture.rvs import limit_message
-from pymc_dpssm.kernels.augmented.paths import draw_path
-from pymc_dpssm.kernels.birth_death.acceptance_ratio import LineageState
+from pymc_dpssm.distributions.mixture.rvs import as_niw_prior, limit_message
+from pymc_dpssm.kernels.birth_death.acceptance_ratio import LineageState, MotionModel
 from pymc_dpssm.kernels.birth_death.assignment_gibbs import gibbs_update
 from pymc_dpssm.kernels.birth_death.metropolis import MOVES, metropolis_update
-from pymc_dpssm.kernels.birth_death.model import NodeStats, list_nodes
-from pymc_dpssm.kernels.birth_death.prior import log_prior_and_grad
+from pymc_dpssm.kernels.birth_death.model import Associations, NodeStats
+from pymc_dpssm.kernels.birth_death.sweep import ACCEPTED, TRIED, LineageModel, sweep_lineages
+from pymc_dpssm.kernels.runtime.side_by_side import compile_side_by_side
 from pymc_dpssm.specs.data.parameters import whole_number
 from pymc_dpssm.steps.base import KernelStep, other_dependent, owners_of, register_step
 from pymc_dpssm.steps.initialization import ChainInitializer
 
-_MOVE_PROBABILITIES = [0.3, 0.1, 0.2, 0.05, 0.35]  # of the `MOVES`
+_MOVE_PROBABILITIES = np.array([0.3, 0.1, 0.2, 0.05, 0.35])  # of the `MOVES`
 _MOVES_PER_TIME, _FEWEST_MOVES, _MOST_MOVES = 2, 20, 400
 _FIRST_SWEEPS = 30
 
 
-def sweep(
-    meta: BirthDeathMeta, mixture: BirthDeathAtPoint, moves: Array, rng: np.random.Generator
-) -> tuple[BirthDeathAtPoint, Array]:
-    """Redraw the labels and covariances given drawn means, and then make the `moves`.
-
-    Returns the new mixture, and which moves were accepted.
-    """
-    clouds, prior, base = mixture.clouds, meta.survival_prior(mixture.parameters), mixture.base
-    summary, model, motion = meta.stack_lineages(*mixture)
-    associations, (_, t, c) = meta.associations(mixture.labels, clouds.starts), summary.nodes.T
-    # What the logp sums out is drawn for the sweep, and forgotten after it.
-    log_prior_and_grad(prior, associations, rng.random(associations.count.shape))
-    means, (scatters, covs) = np.zeros(mixture.covs.shape[:3]), np.zeros((2, *mixture.covs.shape))
-    means[t, c], covs[t, c] = draw_path(model, summary.estimates, rng).signal, summary.covs
-    state = LineageState(associations, NodeStats(np.zeros_like(means), scatters, covs))
-    completed = gibbs_update(
-        prior, base, meta.per_lineage, clouds.y, clouds.starts, *state, means, rng
-    )
-    settings = prior, base, motion, meta.per_lineage
-    accepted = metropolis_update(
-        *settings, completed, clouds.starts, state, copy.deepcopy(state), moves, rng
-    )
-
-    nodes, kept = list_nodes(associations), meta.draw_prior_covs(base, len(means), rng)
-    _, t, c = nodes[np.argsort(nodes[:, 1], kind="stable")].T
-    kept[t, np.arange(len(t)) - np.searchsorted(t, t)] = covs[t, c]
-    labels = nodes[node_of_points(nodes, associations, clouds), 0]
-    return mixture._replace(labels=labels, covs=kept), accepted
-
-
-def _random_partition(
-    meta: BirthDeathMeta, mixture: BirthDeathAtPoint, rng: np.random.Generator
-) -> BirthDeathAtPoint:
-    """A chain's random start: each point joins the nearest of a few random points of any time."""
-    y, time = np.ma.masked_invalid(mixture.clouds.y), mixture.clouds.time_of
+def _random_partition(meta: BirthDeathMeta, points: Array, rng: np.random.Generator) -> Array:
+    """A chain's first labels: each point joins the nearest of a few random points of any time."""
+    y, time = np.ma.masked_invalid(points), meta.clouds.time_of
     y = ((y - y.mean(axis=0)) / y.std(axis=0)).filled(0)
     centres = y[rng.integers(len(y), size=rng.integers(1, min(meta.max_clusters, 8) + 1))]
     nearest = (2 * y @ centres.T - (centres**2).sum(axis=1)).argmax(axis=1)
     is_alive = np.zeros((len(centres), time[-1] + 1), int)
     is_alive[nearest, time] = 1
     labels = (np.diff(is_alive, prepend=0) > 0).cumsum().reshape(is_alive.shape) - 1
-    covs = np.broadcast_to(mixture.parameters.scale / mixture.parameters.nu, mixture.covs.shape)
-    return mixture._replace(labels=labels[nearest, time], covs=covs)
+    return labels[nearest, time]
+
+
+def _kernel_calls(meta: BirthDeathMeta) -> Iterator[tuple[Any, ...]]:
+    """The two large parts of a sweep, and then the whole, with arguments of the right types."""
+    y, means, covs = (np.zeros((1,) * n_axes) for n_axes in (2, 3, 4))
+    labels, table, rng = np.zeros(1, np.int64), np.zeros((1, 1), np.int64), np.random.default_rng(0)
+    prior, base = meta.survival_prior([1, 0, 0]), as_niw_prior([0], 1, 1, [[1]])
+    state = LineageState(Associations(labels, *[table] * 4), NodeStats(means, covs, covs))
+    motion = MotionModel(means, means, labels, y)
+    yield metropolis_update, prior, base, motion, False, y, labels, state, state, labels, rng
+    yield gibbs_update, prior, base, False, y, labels, *state, means, rng
+    model = LineageModel(y, labels, prior, base, motion, False, meta.tag)
+    yield sweep_lineages, model, labels, covs, 1, 1, _MOVE_PROBABILITIES, rng, table
 
 
 class BirthDeathStep(KernelStep):
@@ -153,7 +132,7 @@ class BirthDeathStep(KernelStep):
         self.sweeps = whole_number(sweeps, "sweeps")
         model, options = pm.modelcontext(model), compile_kwargs or {}
         self._evaluators = [
-            BirthDeathEvaluator(model, variable, options)
+            LineageModelEvaluator(model, variable, options)
             for variable in _mixtures_to_sample(model, vars)
         ]
         self.vars = [
@@ -167,6 +146,14 @@ class BirthDeathStep(KernelStep):
         self.step(model.initial_point() if initial_point is None else initial_point)
         self.rng = get_random_generator(rng)
 
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
+        competence = super().competence(var)
+        # Other cores can compile the kernels while this one compiles NUTS.
+        if competence == Competence.IDEAL:
+            compile_side_by_side(_kernel_calls(var.owner.op.meta))
+        return competence
+
     def start_chain(self) -> None:
         """Prepare for a new chain, with the model's current data."""
         super().start_chain()
@@ -177,27 +164,29 @@ class BirthDeathStep(KernelStep):
         """Sweep each mixture, and return the new point and the sampler statistics."""
         is_start, self.starting, rng = self.starting and self.tune, False, self.rng
         new = dict(self._initializer.jitter(point, rng) if is_start else point)
-        tried, taken, lineages, full = np.zeros(len(MOVES)), np.zeros(len(MOVES)), 0, []
+        tally, lineages, full = np.zeros((2, len(MOVES)), np.int64), 0, []
         for evaluator in self._evaluators:
-            meta, mixture, sweeps = evaluator.meta, evaluator(new), self.sweeps
+            meta, mixture, n_sweeps = evaluator.meta, evaluator(new), self.sweeps
+            labels = np.asarray(new[evaluator.labels.name], np.int64)[meta.rows]
+            covs = np.array(new[evaluator.covs.name], float, order="C")
             # A single lineage is only a placeholder, while anything else came from `initvals`.
-            if is_start and not np.ptp(mixture.labels):
-                mixture, sweeps = _random_partition(meta, mixture, rng), _FIRST_SWEEPS
-            count = np.clip(_MOVES_PER_TIME * len(meta.nonempty), _FEWEST_MOVES, _MOST_MOVES)
-            for _ in range(sweeps):
-                moves = rng.choice(
-                    len(MOVES), count if self.moves is None else self.moves, p=_MOVE_PROBABILITIES
-                )
-                mixture, accepted = sweep(meta, mixture, moves, rng)
-                tried += np.bincount(moves, minlength=len(MOVES))
-                taken += np.bincount(moves, accepted, len(MOVES))
-            labels = np.full(meta.n_rows, -1, evaluator.labels.dtype)
-            labels[meta.rows] = mixture.labels
-            new |= {evaluator.labels.name: labels, evaluator.covs.name: mixture.covs}
-            lineages += int(mixture.labels.max()) + 1
-            if meta.is_full(mixture.labels):
+            if is_start and not np.ptp(labels):
+                labels, n_sweeps = _random_partition(meta, mixture.y, rng), _FIRST_SWEEPS
+                covs[:] = mixture.base.scale / mixture.base.nu
+            usual = min(max(_MOVES_PER_TIME * len(meta.nonempty), _FEWEST_MOVES), _MOST_MOVES)
+            n_moves = usual if self.moves is None else self.moves
+            n_lineages, is_full = sweep_lineages(
+                mixture, labels, covs, n_sweeps, n_moves, _MOVE_PROBABILITIES, rng, tally
+            )
+            if not n_lineages:
+                meta.associations(labels, mixture.starts)  # raises, and says why
+            by_row = np.full(meta.n_rows, -1, evaluator.labels.dtype)
+            by_row[meta.rows] = labels
+            new |= {evaluator.labels.name: by_row, evaluator.covs.name: covs}
+            lineages += n_lineages
+            if is_full:
                 full.append(limit_message(evaluator.name, meta.max_clusters))
-        rates = taken / np.where(tried, tried, np.nan)
+        rates = tally[ACCEPTED] / np.where(tally[TRIED], tally[TRIED], np.nan)
         stats = {f"lineage_{move}_accept": rate for move, rate in zip(MOVES, rates, strict=True)}
         stats |= {"lineages": lineages, "lineage_limit_reached": bool(full)}
         return new, [stats | {"warning": self.warn_once(full), TRACE_FORMAT_STAT: TRACE_FORMAT}]

@@ -16,9 +16,11 @@ from pymc_dpssm.kernels.augmented.paths import draw_path
 from pymc_dpssm.kernels.birth_death.acceptance_ratio import MotionModel
 from pymc_dpssm.kernels.birth_death.model import Associations, list_nodes, read_labels
 from pymc_dpssm.kernels.birth_death.prior import SurvivalPrior
+from pymc_dpssm.kernels.birth_death.stacked_lineages import stacked_model
 from pymc_dpssm.kernels.birth_death.sufficient_stats import NodeSummary, summarise
+from pymc_dpssm.kernels.birth_death.sweep import reaches_limit
 from pymc_dpssm.kernels.dirichlet.niw import NIWPrior, draw_clusters
-from pymc_dpssm.kernels.kalman.model import KalmanModel
+from pymc_dpssm.kernels.kalman.model import KalmanModel, size_tag
 from pymc_dpssm.ops.kalman import Dimensions, KalmanArrays
 from pymc_dpssm.specs.birth_death.motion import distinct_gaps, over_gaps
 from pymc_dpssm.specs.birth_death.parameters import BirthDeathParameters
@@ -62,6 +64,11 @@ class BirthDeathMeta:
         """The number of coordinates, d."""
         return self.clouds.y.shape[1]
 
+    @property
+    def tag(self) -> tuple[int, ...]:
+        """The `size_tag` of the stacked lineages."""
+        return size_tag(self.n_states, self.n_states, self.size)
+
     def survival_prior(self, parameters: Any) -> SurvivalPrior:
         """The prior of the labels, from parameters that start with alpha, bias and slope."""
         alpha, bias, slope = map(float, parameters[:3])
@@ -80,15 +87,15 @@ class BirthDeathMeta:
 
     def is_full(self, labels: Array) -> bool:
         """Whether some time has a cluster in every column, and points enough for more."""
-        counts = self.associations(labels, self.clouds.starts).count
-        return bool((counts.all(axis=1) & (counts.sum(axis=1) > self.max_clusters)).any())
+        return reaches_limit(self.associations(labels, self.clouds.starts).count)
 
     def kalman_arrays(
         self, xp: Any, summary: NodeSummary, parameters: BirthDeathParameters, gaps: Array
     ) -> tuple[KalmanArrays, Dimensions, Any]:
         """The stacked lineages' Kalman arrays and dimensions, and the drift over each gap.
 
-        `xp` is NumPy or pytensor.tensor. The drift covariances are (1 + gaps, n, n).
+        It is `stacked_model` for the logp, where `xp` is pytensor.tensor. The drift covariances are
+        (1 + gaps, n, n).
         """
         d, n, regimes = self.size, self.n_states, len(gaps) + 1
         transitions, drifts = over_gaps(
@@ -126,14 +133,16 @@ class BirthDeathMeta:
         summary = summarise(
             labels, clouds.starts, clouds.y, covs, gap_index, self.n_states, self.per_lineage
         )
-        arrays, dimensions, drifts = self.kalman_arrays(np, summary, parameters, gaps)
-        model = dimensions.model(arrays)
-        drifts, velocity_cov = (
-            np.array(array, float, order="C") for array in (drifts, parameters.velocity_cov)
+        over = over_gaps(
+            np, self.dynamics, parameters.transition, parameters.drift, gaps, self.n_states
         )
-        return StackedLineages(
-            summary, model, MotionModel(model.transition, drifts, gap_index, velocity_cov)
+        transitions, drifts, velocity_cov, mu = (
+            np.array(array, float, order="C")
+            for array in (*over, parameters.velocity_cov, parameters.mu)
         )
+        motion = MotionModel(transitions, drifts, gap_index, velocity_cov)
+        model = stacked_model(summary, motion, mu, float(parameters.kappa))
+        return StackedLineages(summary, model._replace(size_tag=self.tag), motion)
 
     def draw_points(
         self,
