@@ -99,7 +99,9 @@ class LineageModelEvaluator:
 
     def __call__(self, point: Mapping[str, Any]) -> LineageModel:
         values, meta = self._evaluate(point), self.meta
-        y, transitions, drifts, velocity_cov = (np.require(v, float, "CW") for v in values[:4])
+        y, transitions, drifts, velocity_cov = (
+            np.require(v, float, ["C", "W"]) for v in values[:4]
+        )
         return LineageModel(
             y,
             meta.clouds.starts,
