@@ -1,22 +1,21 @@
 """The step method for the matrices of a `JumpMarkovSystem`.
 
-Given the regimes, a step makes the Metropolis-Hastings moves of `kernels.jump_markov.moves`, draws
-the states, and then draws the systems and the transition matrix from their conjugate posteriors.
+Given the regimes, a step makes one call of `kernels.jump_markov.sweep`. A chain's first step
+searches for its start before that.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import combinations_with_replacement
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 
-from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm._types import Tensor
 from pymc_dpssm.distributions.base.evaluator import (
     GroupEvaluator,
     TensorEvaluator,
@@ -25,21 +24,20 @@ from pymc_dpssm.distributions.base.evaluator import (
 )
 from pymc_dpssm.distributions.binding.model_evaluator import state_spaces
 from pymc_dpssm.distributions.linear.rv import JumpMarkovRV, parameters_of
-from pymc_dpssm.distributions.switching.jump_markov_rvs import JumpMarkovParameterRV
+from pymc_dpssm.distributions.switching.jump_markov_rvs import JumpMarkovParameterRV, NoiseCovsRV
 from pymc_dpssm.kernels.jump_markov.model import (
     IOData,
     RegimeSystems,
     SystemPrior,
     draw_regression_rows,
-    draw_systems,
+    given_regimes,
     system_prior,
 )
-from pymc_dpssm.kernels.jump_markov.moves import MHState
-from pymc_dpssm.kernels.switching.transition_prior import (
-    draw_transition_matrix,
-    sticky_concentration,
-    update_weights,
-)
+from pymc_dpssm.kernels.jump_markov.moves import MHState, gauss_newton_step, move_coefficients
+from pymc_dpssm.kernels.jump_markov.schedule import ACCEPTED, FIRST_SIZE, KINDS, TRIED, size_names
+from pymc_dpssm.kernels.jump_markov.sweep import Hyperparameters, sweep_systems
+from pymc_dpssm.kernels.runtime.side_by_side import compile_side_by_side
+from pymc_dpssm.kernels.switching.transition_prior import StickyPrior
 from pymc_dpssm.specs.data.parameters import typical_value, whole_number
 from pymc_dpssm.steps.base import (
     ChainState,
@@ -57,13 +55,7 @@ from pymc_dpssm.steps.jump_markov_start import (
     redraw_regimes,
 )
 
-_FIRST_SIZE, _ADAPTATION = 0.2, 0.15
-_TARGET_ACCEPTANCE = {"gains": 0.55, "basis": 0.3, "trade": 0.35, "noise": 0.4}
-_MAX_SIZE = {"gains": 1.0, "basis": 0.7, "trade": 10.0, "noise": 2.0}
-_TUNING_SHARE = 0.35
-_NOISE_MOVES = 3  # per draw, at most
-_EXCURSION = 15  # moves
-_MAX_COEFFICIENTS = 300  # beyond which the Langevin move would cost more than all the rest
+_NOT_STICKY = StickyPrior(0.0, 0.0, 0.0)
 
 
 class _JumpMarkovEvaluator:
@@ -109,39 +101,70 @@ class _JumpMarkovEvaluator:
         del prior["covs"]
         if not self.sticky:
             prior |= named_parameters(transition_matrix)
+        m, d, _ = coefficients.type.shape
+        self.size_names = [f"{self.name} {move}" for move in size_names(m, d)]
+        p = self.meta.dimensions.obs_edges[-1]
         data = {
-            "y": value_of(model, state_space),
+            "y": self.meta.packed(value_of(model, state_space)),
             "inputs": parameters.inputs,
-            "initial_mean": parameters.initial_mean,
-            "initial_cov": parameters.initial_cov,
+            "initial_mean": parameters.initial_mean[p:],
+            "initial_cov": parameters.initial_cov[p:, p:],
         }
         self.evaluate = GroupEvaluator(model, {"data": data, "prior": prior}, compile_kwargs)
 
-    def read(self, point: PointType) -> tuple[IOData, SystemPrior, Any]:
-        """The data, the prior of a system, and the Dirichlet prior of P unless it is sticky."""
+    def read(self, point: PointType) -> tuple[IOData, Hyperparameters]:
+        """The data and the prior. Arrays that do not depend on the point are kept, not copied."""
         values = self.evaluate(point)
-        data = {name: np.array(value, float) for name, value in values["data"].items()}
-        prior = {name: np.array(value, float) for name, value in values["prior"].items()}
-        y = np.ascontiguousarray(self.meta.packed(data["y"]))
-        p = y.shape[1]
-        io_data = IOData(
-            y,
-            data["inputs"] if self.meta.exogenous else np.zeros((len(y), 0)),
-            data["initial_mean"][p:],
-            data["initial_cov"][p:, p:],
-            self.meta.panel_index.kernel_member,
+        data, prior = (
+            {name: np.require(value, float, ["C", "W"]) for name, value in values[group].items()}
+            for group in ("data", "prior")
         )
-        return (
-            io_data,
-            system_prior(prior["mean"], prior["column_cov"], prior["scale"], float(prior["nu"])),
-            prior.get("concentration"),
+        if not self.meta.exogenous:
+            data["inputs"] = np.zeros((len(data["y"]), 0))
+        return IOData(**data, member=self.meta.panel_index.kernel_member), Hyperparameters(
+            prior["mean"],
+            prior["column_cov"],
+            prior["scale"],
+            float(prior["nu"]),
+            np.zeros((0, 0)) if self.sticky else prior["concentration"],
+            StickyPrior._make(map(float, self.sticky or _NOT_STICKY)),
         )
 
     def guess(self, point: PointType) -> Guess:
-        """The systems and the packed path of regimes that the point holds."""
-        coefficients, covs = (np.array(point[name], float) for name in self.variables[:2])
+        """Copies of the systems and of the packed path of regimes that the point holds."""
+        coefficients, covs = (np.array(point[v], float, order="C") for v in self.variables[:2])
         regime = self._regime(point)[0] if self._regime else point[f"{self.name}_regime"]
-        return Guess(RegimeSystems(coefficients, covs), self.meta.panel_index.packed(regime))
+        packed = np.array(self.meta.panel_index.packed(regime), np.int32)
+        return Guess(RegimeSystems(coefficients, covs), packed)
+
+    def check(self, io_data: IOData, given: Hyperparameters, guess: Guess) -> None:
+        """Refuse arrays that no longer fit each other, since kernels do not check bounds."""
+        (m, d, w), p = self.default_coefficients.shape, self.meta.dimensions.obs_edges[-1]
+        n, n_times = d - p, len(io_data.y)
+        arrays = *io_data[:4], guess.regime, *guess.systems, *given[:3], given.concentration
+        shapes = [(n_times, p), (n_times, w - n), (n,), (n, n), (n_times,), (m, d, w), (m, d, d)]
+        shapes += [(d, w), (w, w), (d, d), (0, 0) if self.sticky else (m, m)]
+        if [array.shape for array in arrays] != shapes:
+            raise ValueError(
+                f"The arrays of {self.name!r} no longer fit each other. After pm.set_data, "
+                "`observed`, `inputs` and the regimes must have one length, and the sizes must "
+                "not change."
+            )
+        if not 0 <= guess.regime.min() <= guess.regime.max() < m:
+            raise ValueError(f"'{self.name}_regime' must be from 0 to {m - 1}.")
+
+
+def _kernel_calls(d: int) -> Iterator[tuple[Any, ...]]:
+    """A sweep's large parts, and then the whole, with arguments of the types that d rows give."""
+    vector, matrix, bank = (np.zeros((1,) * n_axes) for n_axes in (1, 2, 3))
+    data = given_regimes(IOData(matrix, matrix, np.zeros(d - 1), matrix), vector)
+    systems, prior = RegimeSystems(bank, bank), SystemPrior(matrix, 1.0)
+    rng, tally = np.random.default_rng(0), np.zeros((1, 1), np.int64)
+    yield move_coefficients, data, MHState(systems, prior, vector, vector), 1.0, rng
+    yield draw_regression_rows, data, systems, rng
+    given = Hyperparameters(matrix, matrix, matrix, 1.0, matrix, _NOT_STICKY)
+    yield sweep_systems, data, given, systems, vector, vector, True, True, vector, rng, tally
+    yield gauss_newton_step, data, prior, systems
 
 
 @dataclass_state
@@ -200,7 +223,7 @@ class JumpMarkovStep(KernelStep):
     takes = (JumpMarkovParameterRV,)
     state_class = _JumpMarkovStepState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        **{f"{move}_accept": (np.float64, []) for move in _TARGET_ACCEPTANCE},
+        **{f"{move}_accept": (np.float64, []) for move in KINDS},
         "regime_limit_reached": (bool, []),
         "warning": (SamplerWarning, None),
     }
@@ -230,11 +253,35 @@ class JumpMarkovStep(KernelStep):
             for evaluator in self._evaluators
             for n in evaluator.variables + evaluator.level_names
         ]
-        self.sizes: dict[str, float] = {}
+        self.sizes = {}
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng, self.tune = np.random.default_rng(0), False
         self.step(model.initial_point() if initial_point is None else initial_point)
         self.rng, self.tune = get_random_generator(rng), True
+
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
+        competence = super().competence(var)
+        # Other cores can compile the kernels while this one compiles the graphs.
+        if competence == Competence.IDEAL and isinstance(var.owner.op, NoiseCovsRV):
+            compile_side_by_side(_kernel_calls(var.owner.op.shape[1]))
+        return competence
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """The step size of each move, by name. A move that is not given one starts afresh."""
+        return {
+            name: size
+            for evaluator, sizes in zip(self._evaluators, self._sizes, strict=True)
+            for name, size in zip(evaluator.size_names, sizes.tolist(), strict=True)
+        }
+
+    @sizes.setter
+    def sizes(self, sizes: dict[str, float]) -> None:
+        self._sizes = [
+            np.array([sizes.get(name, FIRST_SIZE) for name in evaluator.size_names])
+            for evaluator in self._evaluators
+        ]
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -268,107 +315,42 @@ class JumpMarkovStep(KernelStep):
             matrices[: len(best)] = best
         return Guess(guess.systems, found.regime)
 
-    def _adaptive_move(
-        self, key: str, kind: str, move: Callable[..., bool], tally: dict[str, list[bool]]
-    ) -> None:
-        """Make one move with the step size kept under `key`, and adapt that while tuning."""
-        size = self.sizes.get(key, _FIRST_SIZE)
-        # Sizes vary, since the best one differs from place to place.
-        tally[kind].append(accepted := move(size * self.rng.uniform(0.3, 1.7), self.rng))
-        if self.tune:
-            size *= np.exp(_ADAPTATION * (accepted - _TARGET_ACCEPTANCE[kind]))
-            self.sizes[key] = min(size, _MAX_SIZE[kind])
-
-    def _marginal_moves(
-        self, name: str, mh_state: MHState, used: Array, tally: dict[str, list[bool]]
-    ) -> None:
-        """Make one round of moves of the `used` regimes' systems, with states integrated out."""
-        m, d, _ = mh_state.systems.coefficients.shape
-        # The Langevin move costs as much as all the others, so it is made at half the draws.
-        if mh_state.systems.coefficients.size <= _MAX_COEFFICIENTS and self.rng.random() < 0.5:
-            self._adaptive_move(f"{name} gains", "gains", mh_state.move_coefficients, tally)
-        entries = [
-            (k, i, j) for k in range(m) for j, i in combinations_with_replacement(range(d), 2)
-        ]
-        for k, i, j in self.rng.permutation(entries)[:_NOISE_MOVES].tolist():
-            noise_move = partial(mh_state.move_noise_cov, k, i, j)
-            self._adaptive_move(f"{name} noise {used[k]} {i} {j}", "noise", noise_move, tally)
-        k = int(self.rng.integers(m))
-        for key, regimes in {"all": slice(None), f"{used[k]}": slice(k, k + 1)}.items():
-            self._adaptive_move(
-                f"{name} basis {key}", "basis", partial(mh_state.change_basis, regimes), tally
-            )
-        self._adaptive_move(f"{name} trade", "trade", mh_state.trade_variance, tally)
-
-        def prior_moves() -> None:
-            for choice in self.rng.integers(5, size=_EXCURSION):
-                if choice < 2:
-                    basis_move = partial(mh_state.change_basis, slice(None))
-                    self._adaptive_move(f"{name} free basis", "basis", basis_move, tally)
-                elif choice < 4:
-                    self._adaptive_move(
-                        f"{name} free trade", "trade", mh_state.trade_variance, tally
-                    )
-                else:
-                    mh_state.redraw_level(self.rng)
-
-        mh_state.excursion(prior_moves, self.rng)
-
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        with one_blas_thread():
-            return self._step(point)
-
-    def _step(self, point: PointType) -> tuple[PointType, StatsType]:
-        point, limit_messages, rng = dict(point), [], self.rng
-        tally: dict[str, list[bool]] = {kind: [] for kind in _TARGET_ACCEPTANCE}
-        for evaluator in self._evaluators:
-            io_data, prior, concentration = evaluator.read(point)
-            starting = self.starting and self.tune
-            guess = (
-                self._start(evaluator, point, io_data, prior)
-                if starting
-                else evaluator.guess(point)
+        point, limit_messages = dict(point), []
+        tally = np.zeros((2, len(KINDS)), np.int64)
+        for evaluator, sizes in zip(self._evaluators, self._sizes, strict=True):
+            io_data, given = evaluator.read(point)
+            guess = evaluator.guess(point)
+            evaluator.check(io_data, given, guess)
+            if self.starting and self.tune:
+                with one_blas_thread():
+                    guess = self._start(evaluator, point, io_data, system_prior(*given[:4]))
+                if not evaluator.regime_is_known:
+                    name = f"{evaluator.name}_regime"
+                    padded = evaluator.meta.panel_index.padded(guess.regime)
+                    point[name] = padded.astype(point[name].dtype)
+            level = np.array([point[name] for name in evaluator.level_names], float)
+            weights = np.array(point[evaluator.variables[3]] if evaluator.sticky else [], float)
+            transition_matrix, n_used = sweep_systems(
+                given_regimes(io_data, guess.regime),
+                given,
+                guess.systems,
+                level,
+                weights,
+                bool(self.marginal_moves),
+                bool(self.tune),
+                sizes,
+                self.rng,
+                tally,
             )
-            (coefficients, covs), regime = guess.systems, guess.regime
-            m, d, _ = coefficients.shape
-            # Unused regimes are integrated out here, and drawn afresh by the Gibbs update.
-            used, packed = np.unique(regime, return_inverse=True)
-            levels = [float(point[name]) for name in evaluator.level_names]
-            mh_state = MHState(
-                io_data, prior, RegimeSystems(coefficients[used], covs[used]), packed, *levels
-            )
-            if mh_state.log_density > -np.inf:
-                # Tuning only has to find their sizes, for which some of its steps are enough.
-                if self.marginal_moves and not (self.tune and rng.random() > _TUNING_SHARE):
-                    self._marginal_moves(evaluator.name, mh_state, used, tally)
-                mh_state.redraw_level(rng)
-                point |= {name: np.asarray(mh_state.level) for name in evaluator.level_names}
-                rows = draw_regression_rows(io_data, mh_state.model, rng)
-                coefficients, covs = draw_systems(mh_state.prior, rows, regime, m, d, rng)
-            new = [coefficients, covs]
-            if evaluator.sticky:
-                weights = update_weights(
-                    evaluator.sticky, point[evaluator.variables[3]], regime, io_data.member, rng
-                )
-                new += [
-                    draw_transition_matrix(
-                        sticky_concentration(evaluator.sticky, weights, m),
-                        regime,
-                        io_data.member,
-                        rng,
-                    ),
-                    weights,
-                ]
-                limit_messages += [_limit_message(evaluator.name, m)] * (len(used) == m)
-            else:
-                new.append(draw_transition_matrix(concentration, regime, io_data.member, rng))
-            point.update(zip(evaluator.variables, new, strict=True))
-            if not evaluator.regime_is_known:
-                point[f"{evaluator.name}_regime"] = evaluator.meta.panel_index.padded(
-                    regime.astype(point[f"{evaluator.name}_regime"].dtype)
-                )
+            new = *guess.systems, transition_matrix, weights
+            point.update(zip(evaluator.variables, new, strict=False))
+            point |= {name: level.reshape(()) for name in evaluator.level_names}
+            if evaluator.sticky and n_used == len(weights):
+                limit_messages.append(_limit_message(evaluator.name, n_used))
         self.starting = False
-        stats = {f"{kind}_accept": np.mean(accepted or np.nan) for kind, accepted in tally.items()}
+        rates = tally[ACCEPTED] / np.where(tally[TRIED], tally[TRIED], np.nan)
+        stats = {f"{kind}_accept": rate for kind, rate in zip(KINDS, rates, strict=True)}
         return point, [
             stats
             | {

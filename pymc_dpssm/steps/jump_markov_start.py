@@ -20,9 +20,10 @@ from pymc_dpssm.kernels.jump_markov.model import (
     SystemPrior,
     draw_regression_rows,
     draw_systems,
+    given_regimes,
     kalman_model,
 )
-from pymc_dpssm.kernels.jump_markov.moves import MHState
+from pymc_dpssm.kernels.jump_markov.moves import gauss_newton_step
 from pymc_dpssm.kernels.jump_markov.subspace import lagged_regressors, predictive_states
 from pymc_dpssm.kernels.switching.markov_chain import new_chain
 from pymc_dpssm.kernels.switching.particle_gibbs import update_regimes
@@ -43,7 +44,7 @@ class Guess:
     """A candidate start: the regimes' systems, a path of regimes (T,), and their score."""
 
     systems: RegimeSystems
-    regime: Array
+    regime: Array  # int32
     score: float = -np.inf  # roughly the log-likelihood, with the regimes summed out
 
 
@@ -57,7 +58,7 @@ def redraw_regimes(
     chain = new_chain(
         transition_matrix, np.full(len(transition_matrix), 1 / len(transition_matrix)), (0,), ()
     )
-    model = kalman_model(io_data, guess.systems, guess.regime)
+    model = kalman_model(given_regimes(io_data, guess.regime), guess.systems)
     guess.score = update_regimes(
         model, io_data.y, chain, _COMPONENTS, rng, bool(np.ptp(guess.regime))
     )
@@ -69,19 +70,18 @@ def _improve(
 ) -> None:
     """Make one sweep of stochastic EM: draw states, systems and, unless `hold`, regimes."""
     m, d, _ = guess.systems.coefficients.shape
+    data = given_regimes(io_data, guess.regime)
     if len(io_data.initial_mean):
-        mh_state = MHState(io_data, prior, guess.systems, guess.regime)
-        if mh_state.log_density == -np.inf:
+        if gauss_newton_step(data, prior, guess.systems) == -np.inf:
             guess.score = -np.inf
             return
-        mh_state.gauss_newton_step()
-        rows = draw_regression_rows(io_data, mh_state.model, rng)
+        rows = draw_regression_rows(data, guess.systems, rng)
     elif np.isnan(io_data.y).any():
-        model = kalman_model(io_data, guess.systems, guess.regime)
+        model = kalman_model(data, guess.systems)
         rows = np.hstack([io_data.inputs, draw_path(model, io_data.y, rng).state])
     else:
         rows = np.hstack([io_data.inputs, io_data.y])
-    guess.systems = draw_systems(prior, rows, guess.regime, m, d, rng)
+    guess.systems = draw_systems(prior, np.ascontiguousarray(rows), data.regime, m, d, rng)
     if not hold:
         redraw_regimes(
             io_data,
@@ -102,7 +102,8 @@ def _regress(
     """Draw the systems from their regressions on the given states (T, n) and regimes (T,)."""
     rows = np.hstack([states, io_data.inputs, io_data.y, np.roll(states, -1, axis=0)])[:-1]
     seen, d = ~np.isnan(rows).any(axis=1), io_data.y.shape[1] + states.shape[1]
-    return Guess(draw_systems(prior, rows[seen], regime[:-1][seen], m, d, rng), regime)
+    rows = np.ascontiguousarray(rows[seen])
+    return Guess(draw_systems(prior, rows, regime[:-1][seen], m, d, rng), regime)
 
 
 def _random_regimes(n_times: int, m: int, brief: bool, rng: np.random.Generator) -> Array:
@@ -119,7 +120,8 @@ def _autoregression_regimes(io_data: IOData, m: int, rng: np.random.Generator) -
     sizes = np.sqrt((data**2).mean(axis=0).filled(0))
     data = data.filled(np.nan) / np.where(sizes > 0, sizes, 1)
     regressors = np.hstack([lagged_regressors(io_data.y, io_data.inputs, lags), data[:, :-p]])
-    stateless = IOData(np.array(data[:, -p:], order="C"), regressors, np.zeros(0), np.zeros((0, 0)))
+    y, regressors = (np.array(array, order="C") for array in (data[:, -p:], regressors))
+    stateless = IOData(y, regressors, np.zeros(0), np.zeros((0, 0)))
     weak = SystemPrior(1e-3 * np.eye(regressors.shape[1] + p), p + 1.0)
     guess = _regress(
         stateless, weak, np.zeros((n_times, 0)), _random_regimes(n_times, m, False, rng), m, rng
