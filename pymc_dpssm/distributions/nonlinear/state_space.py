@@ -191,7 +191,7 @@ class NonlinearStateSpace:
                     "by t."
                 ) from error
             violations = run_program(
-                assemble(symbols, support_violation(model, graphs, random)), rows.T.copy()
+                assemble(symbols, support_violation(model, graphs, method, random)), rows.T.copy()
             )
             refuse_violations(violations[0], data.values, "observed", law)
         meta.is_vector, meta.index, meta.columns = (

@@ -67,7 +67,7 @@ class SymbolicStep:
         if model.is_linear:
             linear = filters.linear_observation(model, state)
             self.carried = _results(model, *filters.kalman_update(state, model.y, *linear))
-        elif not depends_on(model.log_likelihood, model.x):
+        elif model.needs_density(method) and not depends_on(model.log_likelihood, model.x):
             self.carried = _results(model, state, model.log_likelihood)
         elif method.filter == "quadrature":
             self._with_nodes(model, state, method, identity)

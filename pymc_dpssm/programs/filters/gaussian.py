@@ -39,6 +39,7 @@ from pymc_dpssm.programs.compiler.scalars import (
     as_function,
     flat,
     is_nan,
+    is_symbolic,
     less,
     log,
     select,
@@ -73,6 +74,19 @@ class Dynamics:
         return is_affine(self.obs_moments[0], self.x) and not depends_on(
             self.obs_moments[1], self.x
         )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a normal observation has a variance of zero, and so no density given x."""
+        if not self.is_normal or self.obs_moments is None:
+            return False
+        return any(not is_symbolic(v) and v == 0 for v in self.obs_moments[1].diagonal())
+
+    def needs_density(self, method: "FilterMethod") -> bool:
+        """Whether a filter evaluates p(y | x), and not just the moments of a normal observation."""
+        if method.filter == "quadrature":
+            return not self.is_linear
+        return method.filter == "point_mass" or not self.is_normal
 
 
 class FilterMethod(NamedTuple):
@@ -294,6 +308,8 @@ def update_by_moments(
     u, log_density = kalman_update(
         SymbolicGaussian(array(np.zeros(d)), eye(d)), model.y, mean, slope, noise
     )
+    if model.is_exact:  # the identity and the check of the mode need a density given x
+        return recompose(state, decomposition, u), log_density, 0.0
     # A normal density is no stand-in for that of a count, or of a skewed or heavy-tailed law.
     if identity or not model.is_normal:
         log_density = log_density_by_identity(model, state, decomposition, u)

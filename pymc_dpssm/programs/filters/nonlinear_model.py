@@ -19,7 +19,8 @@ TRACED_ARGUMENTS = "`transition` or `observation`"
 
 def step_graphs(graphs: NonlinearGraphs) -> list[Tensor]:
     """The stabilised graphs of a step: next mean, state covariance, logp and any moments of y."""
-    return stabilized([graphs.next_mean, graphs.state_cov, graphs.logp, *graphs.moments])
+    with np.errstate(divide="ignore", invalid="ignore"):  # rewrites divide by an sd of zero
+        return stabilized([graphs.next_mean, graphs.state_cov, graphs.logp, *graphs.moments])
 
 
 def trace_dynamics(
