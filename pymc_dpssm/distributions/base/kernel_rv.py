@@ -5,10 +5,13 @@ from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
 from pymc_dpssm._compat import NamedRV
+from pymc_dpssm._types import Tensor
+from pymc_dpssm.specs.linear.default_scales import DefaultScale
 
 
 class KernelRV(NamedRV):
@@ -18,6 +21,9 @@ class KernelRV(NamedRV):
     """
 
     auxiliary = True  # whether it serves a series, and has no meaningful R-hat of its own
+    # What a series' default priors were made for. PyMC's copies of a model share the Op, and since
+    # this is none of its `__props__`, it is no part of a graph's identity.
+    default_scales: tuple[DefaultScale, ...] = ()
 
     def __init__(self, **properties: Any) -> None:
         for key in set(self.__props__) - set(NamedRV.__props__):
@@ -43,6 +49,12 @@ class KernelRV(NamedRV):
 def is_auxiliary(variable: Any) -> bool:
     """Whether a random variable only serves a series, as labels and cluster parameters do."""
     return isinstance(variable.owner.op, KernelRV) and variable.owner.op.auxiliary
+
+
+def observed_series(model: pm.Model) -> list[Tensor]:
+    """The observed variables of a model that are this package's series or points."""
+    ours = (v for v in dict.fromkeys(model.observed_RVs) if isinstance(v.owner.op, KernelRV))
+    return [variable for variable in ours if not is_auxiliary(variable)]
 
 
 @numba_core_rv_funcify.register(KernelRV)

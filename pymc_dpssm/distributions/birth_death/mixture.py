@@ -15,6 +15,7 @@ from pymc_dpssm.specs.birth_death.motion import WALK, distinct_gaps
 from pymc_dpssm.specs.birth_death.parameters import BirthDeathSpec
 from pymc_dpssm.specs.birth_death.point_clouds import PointData
 from pymc_dpssm.specs.data.parameters import checked_name, one_of, whole_number
+from pymc_dpssm.specs.linear.default_scales import cluster_scales
 from pymc_dpssm.specs.linear.noises import NormalInverseWishart
 
 _MAX_CLUSTERS = 20
@@ -146,4 +147,8 @@ class BirthDeathMixture:
             covs, f"{name}_covs", tuple(f"{name}_{k}" for k in _PARTS[3:]), True
         )
         registrar.register(labels.max().astype(np.int64) + 1, f"{name}_n_lineages", (), False)
-        return registrar.close(PointsRV.of(meta).variable(labels, covs, *parameters[5:]))
+        op, lacks_velocity = PointsRV.of(meta), velocity_cov is None and spec.n > spec.d
+        if not (base and base.scale) or drift_cov is None or lacks_velocity:
+            arguments = "`base` with a `mu` and a `scale`, `drift_cov` and any `velocity_cov`"
+            op.default_scales = cluster_scales("priors of its clusters", arguments, clouds.y, base)
+        return registrar.close(op.variable(labels, covs, *parameters[5:]))

@@ -123,14 +123,10 @@ def initial_states(
     ]
 
 
-def initial_state(
+def initial_means_and_spreads(
     parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
-) -> list[tuple[Array, Array]]:
-    """The default initial mean (n,) and variances (n,) of each part, for want of an `initial_cov`.
-
-    They share any leading axis of y (..., T, p). Without data, the typical steps `scales` (p,) set
-    the spread.
-    """
+) -> tuple[list[Array], Array]:
+    """Each part's initial mean (..., n), and the spreads (..., p) of y (..., T, p) about them."""
     lead = () if y is None else y.shape[:-2]
     means = [
         np.zeros((*lead, part.size)) + (part.initial_mean.typical if part.initial_mean else 0)
@@ -152,6 +148,18 @@ def initial_state(
                 mean += (kept @ weights).T
                 rest = rest - (outputs @ weights).T[..., None, :]
         spreads = np.maximum(np.sqrt((rest**2).mean(axis=-2).filled(0)), step_scales(y))
+    return means, spreads
+
+
+def initial_state(
+    parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
+) -> list[tuple[Array, Array]]:
+    """The default initial mean (n,) and variances (n,) of each part, for want of an `initial_cov`.
+
+    They share any leading axis of y (..., T, p). Without data, the typical steps `scales` (p,) set
+    the spread.
+    """
+    means, spreads = initial_means_and_spreads(parts, y, scales)
     # A regressor far from zero needs a larger coefficient than its size suggests, since only its
     # changes count, and an intercept that can take back the rest.
     offsets, priors = [_offsets(part) for part in parts], []
@@ -200,26 +208,32 @@ def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasur
     return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
 
 
-def density_base(base: NormalInverseWishart | None, points: Array) -> NormalInverseWishart:
-    """A base measure completed for points (T, d): clusters a third as wide as the whole."""
-    seen, given = np.ma.masked_invalid(points), base or NormalInverseWishart()
+def point_scales(points: Array) -> tuple[Array, Array, Array]:
+    """The means and sds (d,) of points (T, d), and the positive sizes that stand for those sds."""
+    seen = np.ma.masked_invalid(points)
     centres, sds = seen.mean(axis=0).filled(0), seen.std(axis=0).filled(0)
     units = [
         _first_positive(sd * (sd > 1e-13 * abs(c)), abs(c))
         for sd, c in zip(sds, centres, strict=True)
     ]
+    return centres, sds, np.array(units)
+
+
+def density_base(base: NormalInverseWishart | None, points: Array) -> NormalInverseWishart:
+    """A base measure completed for points (T, d): clusters a third as wide as the whole."""
+    (centres, sds, units), given = point_scales(points), base or NormalInverseWishart()
     completed = NormalInverseWishart(
         base.mu.tensor * np.ones(len(centres)) if base else centres,
         given.kappa.tensor if given.kappa else DENSITY_KAPPA,
         given.nu.tensor if given.nu else len(centres) + DENSITY_FREEDOM,
-        given.scale.tensor if given.scale else (_DENSITY_WIDTH * np.array(units)) ** 2,
+        given.scale.tensor if given.scale else (_DENSITY_WIDTH * units) ** 2,
     )
     assert completed.scale and completed.kappa
     widths = (
         np.diag(completed.scale.typical) if completed.scale.ndim == 2 else completed.scale.typical
     )
     reach = 10 * np.sqrt(widths * (1 + 1 / completed.kappa.typical) + sds**2)
-    if np.any((np.abs(centres - completed.mu.typical) > reach) & (seen.count(axis=0) > 0)):
+    if np.any((np.abs(centres - completed.mu.typical) > reach) & ~np.isnan(points).all(axis=0)):
         warnings.warn(
             f"`base` is centred on {completed.mu.typical}, far from the data at {centres}, so it "
             "can only form very wide clusters. Give it a `mu`.",
