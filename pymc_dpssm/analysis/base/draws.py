@@ -18,6 +18,8 @@ from pymc_dpssm.distributions.base.trace_format import (
     TRACE_FORMAT,
     TRACE_FORMAT_STAT,
 )
+from pymc_dpssm.distributions.binding.data_warnings import warn_about_series
+from pymc_dpssm.distributions.binding.input_summaries import changed_input
 from pymc_dpssm.specs.data.memory import FEWER_DRAWS, require_memory
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import typical_value, whole_number
@@ -88,6 +90,8 @@ class Draws:
         self._check_format(trace_group(idata, "sample_stats"))
         self._check_data(idata, evaluator.data)
         self.values = {v.name: self._read(v) for v in evaluator.inputs}
+        if variable in model.observed_RVs:
+            warn_about_series(model, variable)
 
     @cached_property
     def panel_index(self) -> PanelIndex:
@@ -130,6 +134,10 @@ class Draws:
             now = typical_value(tensor)
             if not np.array_equal(stored.values.ravel(), now.ravel(), equal_nan=True):
                 raise self._refuse(f"it was fitted to other values of {name!r}")
+        if self.name in expected and (
+            changed := changed_input(expected[self.name][0], model, self._variable)
+        ):
+            raise self._refuse(f"it was fitted to other values of {changed}")
 
     def _read(self, variable: Tensor) -> Array:
         name = variable.name

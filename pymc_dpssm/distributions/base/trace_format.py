@@ -5,3 +5,5 @@ TRACE_FORMAT = 1
 TRACE_FORMAT_STAT = "dpssm_format"
 # The attribute in which draws from a `GridFilter` hold its number of observations.
 N_OBSERVATIONS_ATTR = "dpssm_observations"
+# The attribute of a series' observed data that holds summaries of its `inputs` and `X`.
+INPUTS_ATTR = "dpssm_inputs"
