@@ -72,7 +72,7 @@ def log_likelihood(
     Each value is the log density of one time's observations given all other observations and the
     draw, with the states integrated out and that time's labels and regime summed out. Times that
     are wholly missing are left out. `pm.compute_log_likelihood` gives the whole series as one
-    point instead.
+    point instead, and warns of that.
 
     A new cluster of a `DPMixture` is integrated by quadrature: within 1e-4 of the exact log
     density for a scalar noise. For a vector noise its shape is also simulated; on four points,
