@@ -11,6 +11,7 @@ from scipy import special
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.analysis.base.draws import Draws, find_variable, lookup, model_in_use
+from pymc_dpssm.analysis.linear.exact_fit import warn_of_exact_fit, with_variance_floor
 from pymc_dpssm.analysis.linear.relabelling import jump_markov_axes, renumbered
 from pymc_dpssm.distributions.base.evaluator import named_parameters
 from pymc_dpssm.distributions.binding.model_evaluator import (
@@ -48,6 +49,7 @@ class LinearFit(Draws):
         self.y = self.first.y
         self.n_times, self.n_series = self.y.shape
         self._check_limits()
+        warn_of_exact_fit(self.first, model, variable)
 
     @staticmethod
     def of_series(idata: Any, name: Any, model: pm.Model | None, thin: int = 1) -> "LinearFit":
@@ -104,7 +106,8 @@ class LinearFit(Draws):
 
     def at(self, draw: tuple[int, ...]) -> ModelAtPoint:
         """Evaluate the model at one (chain, draw) position."""
-        return self.evaluator({name: values[draw] for name, values in self.values.items()})
+        point = {name: values[draw] for name, values in self.values.items()}
+        return with_variance_floor(self.evaluator(point))
 
     def draws(self) -> Iterator[tuple[tuple[int, ...], ModelAtPoint]]:
         """Each draw with its (chain, draw) position."""

@@ -13,6 +13,7 @@ from pymc_dpssm.distributions.linear.rv import DensityRV
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import checked_name
 from pymc_dpssm.specs.linear import defaults
+from pymc_dpssm.specs.linear.default_scales import cluster_scales
 from pymc_dpssm.specs.linear.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -91,9 +92,12 @@ class DPMixtureDensity:
         d = (noise.size or 1) if data is None else data.values.shape[1]
         if noise.size not in (None, d):
             raise ValueError(f"`base` has size {noise.size}, but `observed` has {d} coordinate(s).")
-        noise.base = defaults.density_base(
-            base, np.full((1, d), np.nan) if data is None else data.values
-        )
+        points = np.full((1, d), np.nan) if data is None else data.values
+        noise.base = defaults.density_base(base, points)
         empty_system = LinearSystem(0, np.zeros((d, 1)), None, initial_mean=0, initial_cov=0)
         builder = StateSpaceBuilder([empty_system], [noise], None, registrar.n_times, registrar)
-        return builder.add_to_model(DensityRV)
+        variable = builder.add_to_model(DensityRV)
+        if not (base and base.scale):
+            words = "base measure", "`base` with a `mu` and a `scale`"
+            variable.owner.op.default_scales = cluster_scales(*words, points, base)
+        return variable

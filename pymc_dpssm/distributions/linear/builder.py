@@ -32,6 +32,7 @@ from pymc_dpssm.distributions.linear.meta import (
     StateSpaceMeta,
     StateSpaceParameters,
 )
+from pymc_dpssm.distributions.linear.prior_scales import linear_scales
 from pymc_dpssm.distributions.linear.regime_bank import join_regimes
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
 from pymc_dpssm.distributions.linear.sources import NoiseSource, Register
@@ -103,7 +104,9 @@ class StateSpaceBuilder:
             timeline = Timeline(len(y), pt.constant(np.int64(len(y))), "time", self._panel_index)
             check_identified(*self.build(timeline, lambda variable, *_: variable, regime, y), y)
         parameters, meta = self.build(registrar.open(), registrar.register, regime, y)
-        return registrar.close(kind.of(replace(meta, chain_name=chain_name)).variable(*parameters))
+        variable = kind.of(replace(meta, chain_name=chain_name)).variable(*parameters)
+        variable.owner.op.default_scales = linear_scales(variable, self.specs[0], self.mixtures, y)
+        return registrar.close(variable)
 
     def build(
         self,

@@ -19,6 +19,7 @@ from pymc_dpssm.distributions.linear.meta import (
     StateSpaceMeta,
     StateSpaceParameters,
 )
+from pymc_dpssm.distributions.linear.prior_scales import jump_markov_scales
 from pymc_dpssm.distributions.linear.rv import JumpMarkovRV
 from pymc_dpssm.distributions.switching.jump_markov_rvs import (
     CoefficientsRV,
@@ -271,6 +272,7 @@ class JumpMarkovSystem:
         )
         parameters = _parameters(coefficients, covs, regime, packed_inputs, tensors, p)
         variable = registrar.close(JumpMarkovRV.of(meta).variable(*parameters))
+        variable.owner.op.default_scales = jump_markov_scales(prior, y, typical)
         if y is not None:
             data = registrar.model.rvs_to_values[variable]
             variables.add("logp", pm.logp(variable, data, warn_rvs=False), random=False)

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.registration import dim_labels
+from pymc_dpssm.distributions.binding.data_warnings import warn_about_data
 from pymc_dpssm.distributions.binding.model_evaluator import state_spaces
 from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
 from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceParameters
@@ -100,6 +101,7 @@ class GridModel:
                 f"`model` has no data for {self.series.name!r} to scale its initial state to. Give "
                 "each component an `initial_mean` and an `initial_cov`, or observe a few values."
             )
+        warn_about_data(model)
         point = model.initial_point(random_seed=0)
         self._starts = {(value := model.rvs_to_values[rv]): point[value.name] for rv in self.free}
         self.start = np.concatenate([np.ravel(initial) for initial in self._starts.values()])
@@ -129,7 +131,7 @@ class GridModel:
         if log_cdf is not None:
             with contextlib.suppress(NotImplementedError):
                 cdf = map_elements(exp, self._tracer(stabilized([log_cdf]), given)[0]).ravel()
-        fault = support_violation(dynamics, graphs, self._coordinates)
+        fault = support_violation(dynamics, graphs, self.method, self._coordinates)
         return TracedModel(dynamics, pack_moments(mean, (cov + cov.T) * 0.5), [], cdf, fault)
 
     def _linear(self, has_inputs: bool) -> TracedModel:
