@@ -55,7 +55,10 @@ from pymc_dpssm.specs.switching.jump_markov_prior import JumpMarkovPrior, Sticky
 from pymc_dpssm.steps.birth_death import BirthDeathStep
 from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
+from pymc_dpssm.steps.guards import guard_pymc
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
+
+guard_pymc()
 
 __version__ = "0.1.0"
 

@@ -3,22 +3,30 @@
 The private names have no public counterpart, so `pyproject.toml` bounds both libraries.
 """
 
+import functools
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.backends import arviz as converters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.sampling import mcmc
+from pymc.smc import sampling as smc
+from pymc.stats import log_density
 from pymc.step_methods.compound import BlockedStep
-from pytensor.compile.mode import Mode
+from pymc.tuning import starting
+from pymc.variational import opvi
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
+from pytensor.link.jax.linker import JAXLinker
 from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
@@ -210,3 +218,92 @@ def trace_of(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None)
 def as_trace(posterior: xr.Dataset) -> Any:
     """Wrap a posterior as the only group of a trace."""
     return trace_of({"posterior": posterior})
+
+
+class PyMCHooks(NamedTuple):
+    """What to call around the functions of PyMC, which has no hooks of its own."""
+
+    before_sampling: Callable[[pm.Model, Sequence[Any]], None]  # with the steps that were given
+    before_fitting: Callable[[pm.Model, str], None]  # with the name of a method that has no steps
+    before_jax: Callable[[pm.Model, str], None]  # with the words for what asks for JAX
+    before_log_likelihood: Callable[[pm.Model, Sequence[str] | None], None]  # with `var_names`
+    after_trace: Callable[[Any, pm.Model], None]
+
+
+def _wrap(
+    owner: Any,
+    name: str,
+    before: Callable[[dict[str, Any]], None] | None = None,
+    after: Callable[[dict[str, Any], Any], None] | None = None,
+) -> None:
+    """Wrap a function of PyMC, once. Both hooks get its arguments by name, `after` its result."""
+    original = getattr(owner, name, None)
+    if (original := getattr(original, "without_dpssm", original)) is None:
+        return
+    signature = inspect.signature(original)
+
+    @functools.wraps(original)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        if before:
+            before(bound.arguments)
+        result = original(*args, **kwargs)
+        if after:
+            after(bound.arguments, result)
+        return result
+
+    vars(wrapped)["without_dpssm"] = original
+    setattr(owner, name, wrapped)
+
+
+def _jax_request(arguments: dict[str, Any]) -> str | None:
+    """The words for what asks for JAX among the arguments of a sampler, if anything does."""
+    if (sampler := arguments.get("sampler")) in ("numpyro", "blackjax"):
+        return f"`nuts_sampler={sampler!r}`"
+    for key in ("compile_kwargs", "nuts_kwargs", "nuts_sampler_kwargs"):
+        options = arguments.get(key) or {}
+        is_jax_mode = options.get("mode") and isinstance(
+            get_mode(options["mode"]).linker, JAXLinker
+        )
+        if is_jax_mode or str(options.get("backend")).lower() == "jax":
+            return "The backend that was asked for"
+    return None
+
+
+def install_hooks(hooks: PyMCHooks) -> None:
+    """Make PyMC call the hooks.
+
+    Only functions that PyMC looks up at each call are wrapped, so a public one such as `find_MAP`
+    is covered however and whenever it was imported.
+    """
+
+    def sampling(given: dict[str, Any], assigned: Any) -> None:
+        hooks.before_sampling(given["model"], assigned[0])
+
+    def compiling(given: dict[str, Any]) -> None:
+        if request := _jax_request(given):
+            hooks.before_jax(pm.modelcontext(given["model"]), request)
+
+    def scoring(given: dict[str, Any]) -> None:
+        if given["kind"] == "likelihood":
+            hooks.before_log_likelihood(pm.modelcontext(given["model"]), given["var_names"])
+
+    def sampled_outside(given: dict[str, Any], idata: Any) -> None:
+        hooks.after_trace(idata, given["model"])
+
+    def converted(given: dict[str, Any], idata: Any) -> None:
+        hooks.after_trace(idata, given["self"].model)
+
+    _wrap(mcmc, "assign_step_methods", after=sampling)
+    _wrap(mcmc, "init_nuts", compiling)
+    _wrap(mcmc, "instantiate_steppers", compiling)
+    _wrap(mcmc, "_sample_external_nuts", compiling, sampled_outside)
+    _wrap(starting, "modelcontext", after=lambda _, m: hooks.before_fitting(m, "pm.find_MAP"))
+    _wrap(smc, "modelcontext", after=lambda _, m: hooks.before_fitting(m, "pm.sample_smc"))
+    _wrap(opvi, "make_initial_point_fn", lambda of: hooks.before_fitting(of["model"], "pm.fit"))
+    _wrap(log_density, "compute_log_density", scoring)
+    converter = getattr(
+        converters, "DataTreeConverter" if PYMC6 else "InferenceDataConverter", None
+    )
+    _wrap(converter, "to_inference_data", after=converted)
