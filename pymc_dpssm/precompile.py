@@ -96,7 +96,7 @@ def _chains() -> None:
 def _densities() -> None:
     with pm.Model():
         DPMixtureDensity("y", alpha=1, observed=_Y)
-        noise_density(_fit(), "y")
+        noise_density(_fit(), "y", [0.0])
     SequentialMixture(1, None, like=_Y).run(_Y)
 
 

@@ -70,7 +70,7 @@ class KalmanArrays(NamedTuple):
 
     def as_tensors(self) -> "KalmanArrays":
         """The same as tensors, with the dtypes that kernels take."""
-        return self._make(_typed_tensor(name, value) for name, value in self._asdict().items())
+        return KalmanArrays(*map(_typed_tensor, self._fields, self))
 
 
 _INTEGERS = ("state_labels", "obs_labels", "regime", "member")

@@ -25,16 +25,16 @@ from pymc_dpssm.steps.moves import DiscreteMoves
 from pymc_dpssm.steps.regime_moves import RegimeMoves
 
 # In the order of an iteration. The mixtures come last, so their likelihood is that of the draw.
-_MOVES = {BlockedTrajectoryStep: RegimeMoves, DPMClusterStep: MixtureMoves}
+_MOVES: dict[Any, Any] = {BlockedTrajectoryStep: RegimeMoves, DPMClusterStep: MixtureMoves}
 _ATTEMPTS = 10  # at a scattered start with a finite logp
 
 
-def _assign_steps(model: pm.Model) -> dict[type, list[Tensor]]:
+def _assign_steps(model: pm.Model) -> dict[Any, list[Tensor]]:
     """The value variables of each step that `pm.sample()` would use, if all can be compiled."""
     for variable in model.basic_RVs + model.potentials + model.deterministics:
         if not isinstance(variable.type, pt.TensorType):
             raise NotCompilable(f"{variable.name!r} is no plain tensor")
-    assigned: dict[type, list[Tensor]] = {}
+    assigned: dict[Any, list[Tensor]] = {}
     for variable in model.free_RVs:
         step, value = assigned_step(variable), model.rvs_to_values[variable]
         if step is not pm.NUTS and step not in _MOVES:
@@ -143,7 +143,8 @@ class Chain:
         settings: ChainSettings,
         rng: np.random.Generator,
     ) -> None:
-        model, self._n_draws, self._copies = compiled.model, settings.draws, []
+        model, self._n_draws = compiled.model, settings.draws
+        self._copies: list[tuple[Array, Array]] = []  # each recorded array, and its trace
         point = {v.name: np.array(start[v.name], v.dtype, order="C") for v in model.value_vars}
         names = [value.name for value in compiled.continuous]
         shapes = [point[name].shape for name in names]
@@ -152,7 +153,7 @@ class Chain:
         logp, gradient = np.zeros(()), np.zeros_like(position)
         evaluate = CallSequence(compiled.gradient.bind(point, [logp, *_views(gradient, shapes)]))
 
-        calls, self.tallies, logliks = [], [], []
+        calls, self.tallies, logliks = [], [], list[Array]()
         for moves in compiled.moves:
             bound = moves.bind(point, rng)
             for function, targets in bound.inputs:

@@ -17,6 +17,7 @@ from pymc_dpssm._compat import (
     log_convergence_checks,
     reproducible_compiling,
 )
+from pymc_dpssm.distributions.binding.data_warnings import warn_about_data
 from pymc_dpssm.kernels.chain.run import ChainSettings
 from pymc_dpssm.kernels.runtime.side_by_side import available_cores
 from pymc_dpssm.sampling.chain import Chain, CompiledModel
@@ -202,6 +203,7 @@ def sample_compiled(
     try:
         with reproducible_compiling():
             compiled, began = _compiled(model, var_names, step_options), time.perf_counter()
+            warn_about_data(model)
             length, is_shown = settings.tune + settings.draws, bool(progressbar) and not quiet
             finished = run_chains(new_chains(), chains, length, cores, is_shown)
     except COMPILE_ERRORS as error:

@@ -15,6 +15,7 @@ from pymc_dpssm.distributions.binding.data_warnings import warn_about_data
 from pymc_dpssm.distributions.binding.input_summaries import record_inputs
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
 from pymc_dpssm.specs.data.user_warnings import warn_user
+from pymc_dpssm.steps.compile_ahead import compile_ahead
 
 
 def _listed(variables: Iterable[Tensor]) -> str:
@@ -30,6 +31,7 @@ def _single_steps(step: Any) -> list[Any]:
 def _before_sampling(model: pm.Model, steps: Sequence[Any]) -> None:
     """Warn of the data, and of labels, clusters or regimes that only a general step would move."""
     warn_about_data(model)
+    compile_ahead(model)  # PyMC compiles NUTS next
     singles = _single_steps(steps)
     served = {value for step in singles if isinstance(step, ChainStep) for value in step.vars}
     given = {value: type(step).__name__ for step in singles for value in step.vars}

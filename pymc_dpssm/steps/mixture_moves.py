@@ -69,6 +69,7 @@ class MixtureMoves(DiscreteMoves):
         self._evaluators = [SeriesEvaluator(model, v, compiler) for v in self.known_likelihoods]
         self.functions = [evaluator.function for evaluator in self._evaluators]
         self._sites = [site for evaluator in self._evaluators for site in evaluator.meta.mixtures]
+        self._limits: list[int] = []  # each mixture's capacity if it can be reached, and else -1
         self.names = [name for site in self._sites for name in site.variables]
         self.initializer = ChainInitializer(model, self._evaluators, starts, compiler)
 
@@ -91,20 +92,19 @@ class MixtureMoves(DiscreteMoves):
     def bind(self, point: Mapping[str, Array], rng: np.random.Generator) -> BoundMoves:
         tallies = np.stack([new_tally() for _ in self._evaluators])
         logliks, counts = np.zeros(len(tallies)), np.zeros(len(self._sites), np.int64)
-        inputs, calls, series, self._limits = [], [], [], []
+        inputs, calls, series, limits = [], [], [], list[int]()
         for i, evaluator in enumerate(self._evaluators):
             at_point, targets = evaluator.keep(point)
             inputs.append((evaluator.function, targets))
             series.append(at_point)
             is_density = isinstance(evaluator.op, DensityRV)
             calls.append(self._draw_call(at_point, is_density, rng, tallies[i], logliks[i, ...]))
-            writes = writing_calls(
-                at_point, evaluator.meta, point, rng, counts[len(self._limits) :]
-            )
+            writes = writing_calls(at_point, evaluator.meta, point, rng, counts[len(limits) :])
             calls += [BoundCall(*call) for call in writes]
             for site, mixture in zip(evaluator.meta.mixtures, at_point.mixtures, strict=True):
                 can_fill = not site.finite and mixture.urn.capacity < len(at_point.y)
-                self._limits.append(mixture.urn.capacity if can_fill else -1)
+                limits.append(mixture.urn.capacity if can_fill else -1)
+        self._limits = limits
         named = {"moves": tallies, "logliks": logliks, "counts": counts}
         cells = [logliks[i, ...] for i in range(len(logliks))]
         return BoundMoves(inputs, calls, named, series, cells)

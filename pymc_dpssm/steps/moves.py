@@ -4,16 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
 from pymc_dpssm.steps.base import KernelStep
-from pymc_dpssm.steps.compile_ahead import compile_ahead
 from pymc_dpssm.steps.initialization import ChainInitializer
 
 
@@ -77,14 +74,6 @@ class MovesStep(KernelStep):
         self.rng = np.random.default_rng(0)
         self.bound_to(model.initial_point() if point is None else point)
         self.rng = get_random_generator(rng)
-
-    @classmethod
-    def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
-        competence, model = super().competence(var), pm.Model.get_context(error_if_none=False)
-        # This is the only word that a step gets from `pm.sample()` before NUTS is compiled.
-        if competence == Competence.IDEAL and model is not None:
-            compile_ahead(model)
-        return competence
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_arrays": None}  # they hold addresses in this process

@@ -150,7 +150,7 @@ def change_points(
     if series.count() < _FEWEST_POINTS:
         raise ValueError(f"`y` needs at least {_FEWEST_POINTS} values, but has {series.count()}.")
     model, draws = break_model(series), int(np.clip(4000 / len(series) ** 0.5, 100, 300))
-    defaults = {
+    defaults: dict[str, Any] = {
         "draws": draws,
         "tune": max(2 * draws // 3, 100),
         "chains": 2,
@@ -162,7 +162,7 @@ def change_points(
     given = {name: value for name, value in sample_kwargs.items() if value is not None}
     options = defaults | {"random_seed": random_seed} | given
     try:
-        idata = sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}} | options)
+        idata = sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}, **options})
     except NotCompilable:  # an option that only `pm.sample` has
         step = DPMClusterStep(sweeps=1, model=model)  # given here, it runs before NUTS
         idata = pm.sample(model=model, **{"cores": 1, "step": step} | options)

@@ -66,7 +66,7 @@ def _leapfrog(target: Target, variances: Array, step: float, end: Array) -> floa
         run_calls(target.calls)
     except Exception:  # such as a singular matrix, which PyMC takes for a divergence too
         return np.inf
-    energy = -target.logp[()]
+    energy = -target.logp.item()
     for i in range(len(position)):
         gradient[i] = target.gradient[i]
         momentum[i] += 0.5 * step * gradient[i]
@@ -128,7 +128,7 @@ def nuts_transition(
     ends, indices = np.empty((2, 3, n)), np.zeros(2, np.int64)
     vectors, scalars = np.empty((max_depth + 2, 4, n)), np.empty((max_depth + 2, 3))
     run_calls(target.calls)  # other steps have changed the density since the last transition
-    start_energy = -target.logp[()]
+    start_energy = -target.logp.item()
     for i in range(n):
         normal = rng.standard_normal()
         start_energy += 0.5 * normal**2
