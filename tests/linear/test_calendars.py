@@ -180,6 +180,57 @@ def test_the_calendar_is_the_one_that_a_reader_would_see(stamps, places):
     assert list(read_observed(pd.Series(1.0, stamps)).index) == list(places)
 
 
+def moved(index, **shifts):
+    """Dates of which a few, given as at7="1D", are early or late."""
+    offsets = [shifts.get(f"at{k}", "0s") for k in range(len(index))]
+    return index + pd.to_timedelta(offsets)
+
+
+FRIDAYS, HOURS = by("W-FRI")("2020")[:40], by("h")("2020")
+SHOP = CALENDARS["short Saturdays"]("2021")
+SHOP += pd.to_timedelta(30 * (SHOP.day_of_week == 5), "min")  # which open at half past
+MONTHS, YEARS = by("MS")("2020")[:40], by("YS-JUL")("2000")[:12]
+
+
+@pytest.mark.parametrize(
+    ("index", "damage"),
+    [
+        (FRIDAYS, lambda i: moved(i, at14="-2D")),
+        (FRIDAYS, lambda i: moved(i, at0="-3D", at14="-1D", at30="3D")),
+        (by("14D")("2020")[:9], lambda i: moved(i, at3="-1D")),
+        (HOURS, lambda i: moved(i, at50="20min")),
+        (SHOP, lambda i: i[::-1]),
+        (HOURS[:53], lambda i: i.delete([5, 6, 30])),
+        (by("2B")("2020"), lambda i: i.delete(9)),
+        (by("SMS")("2020")[:7], lambda i: i[[0, 1, 2, 3]]),
+        (by("BME")("2020")[:31], lambda i: moved(i, at16="-3D")),
+        (by("WOM-3FRI")("2020")[:30], lambda i: moved(i, at3="-1D")),
+        (MONTHS, lambda i: i.map(pd.offsets.BDay().rollback)),
+        (YEARS, lambda i: moved(i, at0="-20D", at2="9D", at3="30D", at7="-11D", at8="15D")),
+        (by("D")("2020-01-01 08:00"), lambda i: i + pd.to_timedelta(i.day * 5 - 60, "min")),
+        (MONTHS, lambda i: i.strftime("%b %Y")[::-1]),
+        (DAYS[:20], lambda i: i.strftime("%d-%b-%Y")[::-1]),
+        (DAYS[:20], lambda i: i.strftime("%Y.%m.%d")[::-1]),
+        (by("h")("2020-01-13"), lambda i: i.strftime("%m/%d/%Y %I:%M %p")[::-1]),
+        (HOURS.tz_localize("UTC"), lambda i: i.strftime("%Y-%m-%d %H:%M:%S UTC")[::-1]),
+        (pd.period_range("2020", periods=12, freq="Q"), lambda i: i.astype(str).delete(2)[::-1]),
+    ],
+)
+def test_odd_stamps_do_not_change_the_calendar_or_its_continuation(index, damage):
+    found = read_observed(pd.Series(1.0, damage(index[:-3]))).index
+    assert list(found) == list(index[:-3])
+    assert list(continued(found, len(index))) == list(index)
+
+
+@pytest.mark.parametrize(
+    ("index", "extra"),
+    [(pd.date_range("2020", periods=400, freq="h"), "17min"), (FRIDAYS, "3D"), (MONTHS, "14D")],
+)
+def test_one_extra_stamp_does_not_add_a_place_to_every_cycle(index, extra):
+    with pytest.raises(ValueError, match="irregular"):
+        read_observed(pd.Series(1.0, index.insert(9, index[8] + pd.Timedelta(extra))))
+
+
 @pytest.mark.parametrize(
     ("index", "following"),
     [

@@ -14,6 +14,7 @@ from pymc_dpssm._types import Array
 
 _CHANCE = 0.05  # above which an empty weekday or hour is put down to absent rows
 _SHORTEST_NIGHT = 0.25  # of a day
+_RARE = 0.25  # of the stamps at the fullest weekday or hour
 _THURSDAY = 3  # the weekday of 1 January 1970
 _WEEKDAYS = "1111100"
 
@@ -119,6 +120,33 @@ class Calendar:
         return replace(self, first=int(places[0]), stride=int(np.gcd.reduce(np.diff(places))))
 
 
+def _distinct(values: Array) -> Array:
+    """The distinct values in their order. Without counts NumPy hashes them, which is far slower."""
+    return np.unique(values, return_counts=True)[0]
+
+
+def _has_strays(ticks: Array, cycle: int) -> bool:
+    """Whether a phase of a cycle is rarely used, and lies between the steps of the usual ones.
+
+    One extra stamp at 04:17 does not give every day of an hourly series a place at that time.
+    """
+    phases, counts = np.unique(ticks % cycle, return_counts=True)
+    usual = phases[counts > max(_RARE * counts.max(), counts.max() > 2)]
+    return bool(((phases - usual[0]) % np.gcd.reduce(np.append(np.diff(usual), cycle))).any())
+
+
+def likely_rules(days: Array, time_of_day: int, day: int) -> list[MonthRule]:
+    """The rules of one day in each month that most of some days may follow, the plainest first."""
+    of_month = days - first_days(months_of(days))
+    usual, week, weekday = (
+        int(np.bincount(counts).argmax())
+        for counts in (of_month, np.minimum(of_month // 7, 3), (days + _THURSDAY) % 7)
+    )
+    mask = "".join("01"[k == weekday] for k in range(7))
+    rules = (30, None), (usual, None), (0, _WEEKDAYS), (-1, _WEEKDAYS), (week, mask), (-1, mask)
+    return [MonthRule((which,), weekmask, time_of_day, day) for which, weekmask in rules]
+
+
 def _month_rules(ticks: Array, day: int) -> tuple[list[MonthRule], list[MonthRule]]:
     """The rules by day of the month, and by weekday, that hold some dates."""
     days, times = np.divmod(ticks, day)
@@ -126,15 +154,15 @@ def _month_rules(ticks: Array, day: int) -> tuple[list[MonthRule], list[MonthRul
         return [], []
     months = months_of(days)
     of_month, is_last = days - first_days(months), months_of(days + 1) > months
-    by_day = [((30,), None), ((int(of_month.max()),), None), ((0,), _WEEKDAYS), ((-1,), _WEEKDAYS)]
-    several = np.unique(np.where(is_last, 30, of_month))  # such as the 1st and the 15th
-    if 1 < len(several) <= min(3, len(days) // 3):
-        by_day.append((tuple(several.tolist()), None))
-    weekday = "".join("01"[k == (int(days[0]) + _THURSDAY) % 7] for k in range(7))
-    by_weekday = [((min(int(of_month[0]) // 7, 3),), weekday), ((-1,), weekday)]
+    rules = likely_rules(days, int(times[0]), day)
+    by_day, by_weekday = rules[:4], rules[4:]
+    by_day[1] = by_day[1]._replace(days=(int(of_month.max()),))  # the others are cut short
+    # Several days, such as the 1st and the 15th.
+    several, counts = np.unique(np.where(is_last, 30, of_month), return_counts=True)
+    if 1 < len(several) <= 3 and counts.min() > max(1, _RARE * counts.max()):
+        by_day.append(by_day[0]._replace(days=tuple(several.tolist())))
 
-    def holding(candidates: list) -> list[MonthRule]:
-        rules = (MonthRule(which, mask, int(times[0]), day) for which, mask in candidates)
+    def holding(rules: list[MonthRule]) -> list[MonthRule]:
         return [rule for rule in rules if np.array_equal(rule.ticks(rule.numbers(ticks)), ticks)]
 
     # Two dates are too few to tell a rule on weekdays from a coincidence.
@@ -155,10 +183,13 @@ def _is_pattern(ticks: Array, cycle: int, passes: int) -> bool:
 
 def _open_times(ticks: Array, day: int) -> Array | None:
     """The times of day that are open, or None if they follow no pattern."""
-    times, n_days = np.unique(ticks % day), len(np.unique(ticks // day))
+    times, n_days = _distinct(ticks % day), len(_distinct(ticks // day))
     step = int(np.gcd.reduce(np.diff(times))) if len(times) > 1 else day
     has_night = len(times) > 1 and day - np.ptp(times) - step >= _SHORTEST_NIGHT * day
-    if len(times) == 1 or _is_pattern(ticks, day, min(np.ptp(ticks) // day, n_days - 1)):
+    passes = min(np.ptp(ticks) // day, n_days - 1)
+    # In a series that runs round the clock, an hour is soon absent on two days by chance.
+    is_enough = passes > 2 or has_night or day % step
+    if len(times) == 1 or (is_enough and _is_pattern(ticks, day, passes)):
         return times
     if day % step == 0 and n_days > 1 and np.ptp(times) // step < 2 * len(ticks):
         if has_night:  # which need come round only once
@@ -169,7 +200,7 @@ def _open_times(ticks: Array, day: int) -> Array | None:
 
 def _open_days(ticks: Array, day: int) -> Array:
     """Mark the days of the week (7,), from Thursday on, that are open."""
-    days = np.unique(ticks // day)
+    days = _distinct(ticks // day)
     is_open = np.bincount(days % 7, minlength=7) > 0
     passes = (days[-1] - np.arange(7)) // 7 - (days[0] - 1 - np.arange(7)) // 7
     absent = 1 - len(days) / passes[is_open].sum()
@@ -181,12 +212,15 @@ def _open_days(ticks: Array, day: int) -> Array:
 
 def _weekly(ticks: Array, day: int) -> Iterator[Calendar]:
     """The calendars of open days and hours that hold some dates."""
-    if (times := _open_times(ticks, day)) is not None:
+    has_strays = _has_strays(ticks, day) or _has_strays(ticks // day, 7)
+    if not has_strays and (times := _open_times(ticks, day)) is not None:
         phases = (np.flatnonzero(_open_days(ticks, day))[:, None] * day + times).ravel()
         yield Calendar(True, 7 * day, phases)
     # Hours that differ by weekday, such as a short Saturday. Whole days are dealt with above.
-    if np.ptp(ticks % day) and _is_pattern(ticks, 7 * day, np.ptp(ticks) // (7 * day)):
-        yield Calendar(True, 7 * day, np.unique(ticks % (7 * day)))
+    week = 7 * day
+    is_weekly = np.ptp(ticks % day) and _is_pattern(ticks, week, np.ptp(ticks) // week)
+    if is_weekly and not _has_strays(ticks, week):
+        yield Calendar(True, week, _distinct(ticks % week))
 
 
 def _candidates(index: pd.Index) -> Iterator[Calendar]:
@@ -207,7 +241,8 @@ def _candidates(index: pd.Index) -> Iterator[Calendar]:
         yield Calendar(True)
     yield from (Calendar(True, rule=rule) for rule in by_weekday)
     # One that never closes adds nothing, and would skip the hour that the clocks repeat.
-    yield from (weekly for weekly in _weekly(ticks, day) if len(weekly.phases) < 7 * day // step)
+    n_phases = 7 * day // np.gcd(step, day)
+    yield from (weekly for weekly in _weekly(ticks, day) if len(weekly.phases) < n_phases)
 
 
 def coarsest_calendar(index: pd.Index) -> Calendar:

@@ -9,12 +9,15 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.calendars import (
     first_days,
     from_ticks,
+    likely_rules,
     months_of,
     ticks_per_day,
     wall_ticks,
 )
 
 _WIDEST = 0.25  # the range of the stamps' errors, in steps
+_PUNCTUAL = 0.8  # the share of stamps that must be on time for the others to stray further
+_FURTHEST = 0.45  # steps, by which they may then stray
 _FEWEST_FOR_ANY_STEP = 8  # fewer stamps fit some step by chance, so theirs must be a round one
 _SECONDS = (1, 2, 5, 10, 15, 20, 30)
 _ROUND_SECONDS = np.array(
@@ -36,8 +39,11 @@ def _round_lengths(day: int) -> Array:
 def _steps(ticks: Array, day: int) -> list[int]:
     """The steps that the stamps may have been meant to take, the rounder ones first."""
     gaps, lengths = np.diff(ticks), _round_lengths(day)
-    typical = np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.25, method="lower")])
+    short = gaps[gaps < 1.5 * np.quantile(gaps, 0.25, method="lower")]
+    typical = int(np.sort(short)[len(short) // 2])
     steps = lengths[np.abs(lengths / typical - 1) <= _WIDEST].tolist()
+    if np.sum(gaps == typical) >= max(3, len(gaps) / 2):  # such as a fortnight
+        steps.append(typical)
     if len(ticks) >= _FEWEST_FOR_ANY_STEP:
         single = gaps[np.abs(gaps / typical - 1) < 0.5].mean()
         mean = gaps.sum() / np.rint(gaps / single).sum()
@@ -47,34 +53,51 @@ def _steps(ticks: Array, day: int) -> list[int]:
     return [step for step in dict.fromkeys(steps) if step % unit == 0]
 
 
+def _errors(ticks: Array, step: int) -> Array:
+    """How far each stamp lies from a grid with this step that runs through the middle one."""
+    errors = (ticks - ticks[0] + step // 2) % step - step // 2
+    return (errors - np.sort(errors)[len(errors) // 2] + step // 2) % step - step // 2
+
+
 def _on_grid(ticks: Array, step: int, day: int) -> Array | None:
     """The stamps on a grid with this step and a round origin, or None if they stray too far."""
-    errors = (ticks - ticks[0] + step // 2) % step - step // 2
-    if (spread := np.ptp(errors)) > _WIDEST * step:
-        return None
-    middle = int(np.sort(errors)[len(errors) // 2])
-    origin = int(ticks[0]) + middle
-    if np.mean(errors == middle) <= 0.75:  # else most stamps are on time, and they stay
-        lengths = _round_lengths(day)
-        for unit in lengths[lengths <= min(step, day)].tolist():
-            shift = (unit // 2 - origin) % unit - unit // 2
-            if abs(shift) <= 5 * spread and np.abs(errors - middle - shift).max() <= _WIDEST * step:
-                middle += shift
-                break
-    return ticks - errors + middle
+    errors = usual = _errors(ticks, step)
+    if np.ptp(errors) > _WIDEST * step:
+        # Among punctual stamps, a holiday or a hiccup may move a few further.
+        usual = errors[np.abs(errors) <= step / 100]
+        if len(usual) < _PUNCTUAL * len(errors) or np.abs(errors).max() > _FURTHEST * step:
+            return None
+    grid = ticks - errors
+    if np.mean(errors == 0) > 0.75:  # most stamps are on time, and they stay
+        return grid
+    lengths, spread = _round_lengths(day), np.ptp(usual)
+    for unit in lengths[lengths <= min(step, day)].tolist():
+        shift = (unit // 2 - int(grid[0])) % unit - unit // 2
+        # Readings from 07:00 to 09:30 are not meant for noon, but any may stand for their date.
+        reach = 5 * spread if unit == day else min(5 * spread, max(spread, step / 20))
+        if abs(shift) <= reach and np.abs(usual - shift).max() <= _WIDEST * step:
+            return grid + shift
+    return grid
 
 
 def _on_months(ticks: Array, day: int) -> Iterator[Array]:
-    """The stamps at one time of day, and then on one day of each month."""
+    """The stamps at one time of day, and then on one day of each month, quarter or year."""
     daily = _on_grid(ticks, day, day)
-    days, time = (ticks // day, 0) if daily is None else np.divmod(daily, day)
-    yield days * day + time
-    months = months_of(days)
-    first, last = first_days(months), first_days(months + 1) - 1
-    if (last - days).max() < 7:
-        yield last * day + time
-    elif np.ptp(days - first) < 7:
-        yield np.minimum(first + np.bincount(days - first).argmax(), last) * day + time
+    days, times = (ticks // day, 0 * ticks) if daily is None else np.divmod(daily, day)
+    yield (dates := days * day + times)
+    months, rules = months_of(days), likely_rules(days, int(times[0]), day)
+    grids = [rule.ticks(months) for rule in rules]
+    near = [grid for grid in grids if np.ptp(np.append(grid - dates, 0)) < 7 * day]
+    # A rule on weekdays must hold for most stamps, since some one fits a few by chance.
+    exact = [grid for grid in near if np.mean(grid == dates) >= _PUNCTUAL]
+    yield from sorted(exact, key=lambda grid: np.sum(grid != dates))
+    yield from (grid for grid in near if grid is grids[0] or grid is grids[1])
+    # With 31 days for every month, the days may also stray into the next one.
+    numbers = 31 * months + days - first_days(months)
+    step = 31 * round(np.quantile(np.diff(numbers), 0.25, method="lower") / 31)
+    if np.ptp(errors := _errors(numbers, step)) <= _WIDEST * step:
+        months, of_month = np.divmod(numbers - errors, 31)
+        yield rules[0]._replace(days=(int(of_month[0]),)).ticks(months)
 
 
 def without_jitter(index: pd.Index) -> Iterator[pd.Index]:

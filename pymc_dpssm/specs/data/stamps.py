@@ -1,5 +1,6 @@
 """Reading time stamps in the types that people hold them in."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,10 @@ import pandas as pd
 
 DATES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?(Z|[+-][\d:]+)$"
+_YEAR_FIRST = r"\d{4}(-\d\d|-\d-\d|/\d\d?/\d|\.\d\d?\.\d)"
+_QUARTER = r"^(\d{4})[ -]?(Q[1-4])$|^(Q[1-4])[ -](\d{4})$"
+# Such as Jan 2020, 3 January 2020, 03-Jan-2020 and Jan 3, 2020.
+_NAMED_MONTH = r"(\d\d?[ -])?[A-Za-z]{3,9}[ -](\d\d?,? )?\d{4}$"
 _DAY_MONTH = r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})\b"
 
 
@@ -24,17 +29,40 @@ def _across_offsets(utc: pd.Index, wall: pd.Index) -> pd.Index:
 
 def _iso_dates(text: pd.Index, local: bool) -> pd.Index:
     """Dates from text in which the year comes first."""
-    if text.str.extract(_OFFSET)[1].nunique() < 2:
+    first = text.dropna()[0]
+    if first.endswith(" UTC"):
+        text = text.str.replace(" UTC", "Z")
+    if first.upper().endswith(("AM", "PM")):
+        clock = "%I:%M:%S" if first.count(":") == 2 else "%I:%M"
+        return pd.DatetimeIndex(pd.to_datetime(text, format=f"%Y-%m-%d {clock} %p"))
+    if not re.search(_OFFSET, first) or text.str.extract(_OFFSET)[1].nunique() < 2:
         return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601"))
     utc = pd.to_datetime(text, format="ISO8601", utc=True)
     wall = pd.to_datetime(text.str.replace(_OFFSET, r"\1", regex=True), format="ISO8601")
     return _across_offsets(utc, wall) if local else utc
 
 
+def _all_match(text: pd.Index, pattern: str) -> bool:
+    """Whether there is text, and all of it starts with a pattern."""
+    text = text.dropna()
+    return bool(len(text) and re.match(pattern, text[0]) and text.str.match(pattern).all())
+
+
+def _unambiguous_dates(text: pd.Index, local: bool) -> pd.Index | None:
+    """Dates from text with the year first, a quarter or a month's name, or None for other text."""
+    if _all_match(text, _YEAR_FIRST):
+        return _iso_dates(text, local)
+    if _all_match(text, _QUARTER):
+        return pd.PeriodIndex(text.str.replace(_QUARTER, r"\1\4\2\3", regex=True), freq="Q")
+    if _all_match(text, _NAMED_MONTH):
+        return pd.DatetimeIndex(pd.to_datetime(text, format="mixed"))
+    return None
+
+
 def day_month_readings(text: pd.Index) -> list[pd.Index]:
     """The different dates that text such as 01/02/2020 can mean: day first, and month first."""
     readings: list[pd.Index] = []
-    if text.inferred_type == "string" and text.dropna().str.match(_DAY_MONTH).all():
+    if text.inferred_type == "string" and _all_match(text, _DAY_MONTH):
         for order in (r"\3-\2-\1", r"\3-\1-\2"):
             try:
                 dates = _iso_dates(text.str.replace(_DAY_MONTH, order, n=1, regex=True), True)
@@ -58,6 +86,8 @@ def as_index(values: Any, local: bool = True) -> pd.Index:
     if index.dtype.kind in "mM":  # Arrow's
         return as_index(pd.Index(index.to_numpy(object, na_value=pd.NaT), name=index.name), local)
     kind = pd.api.types.infer_dtype(index, skipna=True)
+    if kind == "period":
+        return index.infer_objects()
     if kind == "timedelta":
         return pd.TimedeltaIndex(index)
     if kind in ("date", "datetime"):
@@ -67,11 +97,11 @@ def as_index(values: Any, local: bool = True) -> pd.Index:
             return as_index(index.astype(str).where(index.notna()), local)
     if kind != "string":
         return index
-    if index.dropna().str.match(r"\d{4}(-\d\d|/\d\d?/\d)").all():
-        try:
-            return _iso_dates(index, local)
-        except ValueError:
-            return index
+    try:
+        if (dates := _unambiguous_dates(index, local)) is not None:
+            return dates
+    except ValueError:
+        return index
     readings = day_month_readings(index)
     return readings[0] if len(readings) == 1 else index
 
