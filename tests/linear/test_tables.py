@@ -236,3 +236,24 @@ def test_a_particle_filter_keeps_its_regressors_and_inputs_in_step(form, as_inpu
     assert_allclose(runs(table, MESSY.reset_index()), clean)
     if form != "unlabelled":
         assert_allclose(runs(table, Y[:5], Y[7:]), clean)
+
+
+def test_a_moved_stamp_keeps_the_regressors_of_its_own_date():
+    daily = pd.Series(np.arange(70.0) % 11, pd.date_range("2020-01-03", periods=70))
+    y = daily.iloc[[0, 7, 14, 20, 28, 35, 42, 49]]  # one Friday is a holiday
+    assert logp(regression(daily), y) == logp(regression(y.to_numpy()), y.to_numpy())
+
+
+@pytest.mark.parametrize("labels", [DAYS[:12] - DAYS[0], DAYS[:12].strftime("%d/%m/%Y")])
+def test_regressors_labelled_by_durations_or_by_the_same_dates_as_text_pair_by_row(labels):
+    assert logp(regression(X[:12].set_axis(labels)), Y[:12]) == logp(regression(X[:12]), Y[:12])
+
+
+def test_a_stream_of_durations_keeps_the_gap_between_two_runs():
+    def evidence(*stretches):
+        tracker = dp.ParticleFilter(dp.Level(UNIT, 0, 9), UNIT, 2, random_seed=0)
+        return sum(float(tracker.run(y).log_density.sum()) for y in stretches)
+
+    y = Y.set_axis(Y.index - DAYS[0])
+    assert_allclose(evidence(y[:5], y[7:]), evidence(y))
+    assert_allclose(evidence(y[:10], y[10:].set_axis(y.index[:10])), evidence(y))

@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, lay_out, storable
 
 _DATES_KEPT = 1024  # enough to tell nights and weekends from absent rows
 _FEWEST_DATES = 3  # enough to tell the step
+_DURATIONS = "durations"
 
 
 def _kind(time: pd.Index) -> str:
     if isinstance(time, pd.PeriodIndex):
         return str(time.dtype)
+    if isinstance(time, pd.TimedeltaIndex):
+        return _DURATIONS
     return "naive" if time.tz is None else "zoned"
 
 
@@ -23,6 +27,8 @@ def _stored_dates(stored: dict[str, Any], like: pd.Index) -> pd.Index:
         raise ValueError(f"`ys` has {_kind(like)} times, but earlier ones were {stored['kind']}.")
     if isinstance(like, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(stored["values"], freq=like.freq)
+    if isinstance(like, pd.TimedeltaIndex):
+        return pd.to_timedelta(stored["values"], unit=stored["unit"])
     naive = pd.to_datetime(stored["values"], unit=stored["unit"])
     return naive if like.tz is None else naive.tz_localize("UTC").tz_convert(like.tz)
 
@@ -36,11 +42,20 @@ def _after(earlier: pd.Index, time: pd.Index) -> RowLayout | None:
     return RowLayout(joined.index[count:], np.maximum(joined.rows[count:] - count, -1), time)
 
 
+def _starts_afresh(stored: dict[str, Any], time: pd.Index) -> bool:
+    """Whether labels owe nothing to the stored dates. Durations may count from each run's start."""
+    if not isinstance(time, DATES):
+        return True
+    if _DURATIONS not in (kinds := {stored["kind"], _kind(time)}):
+        return False
+    return len(kinds) > 1 or time.min() <= _stored_dates(stored, time)[-1]
+
+
 def continue_dates(
     stored: dict[str, Any] | None, time: pd.Index
 ) -> tuple[RowLayout, dict[str, Any] | None]:
     """Lay out `time` from the place after the stored dates on, and return the new `last_dates`."""
-    if stored is None or not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+    if stored is None or _starts_afresh(stored, time):
         layout = lay_out(time, "ys")
         return layout, last_dates(layout.index)
     earlier = _stored_dates(stored, time)
@@ -65,7 +80,7 @@ def continue_dates(
 
 def last_dates(time: pd.Index) -> dict[str, Any] | None:
     """The last dates of an index, as JSON can hold them, or None if it holds no dates."""
-    if not isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+    if not isinstance(time, DATES):
         return None
     values = time.asi8[-_DATES_KEPT:].tolist()
     return {"kind": _kind(time), "unit": getattr(time, "unit", None), "values": values}

@@ -4,19 +4,52 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_dpssm._types import Array
-from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
+from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.specs.data.stamps import DATES, as_index, day_month_readings, refuse_ambiguous
 from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, on_grid
 
 
+def _first_dims(tensor: Any, model: pm.Model) -> set[str]:
+    """The dimensions along a tensor's first axis, seen through arithmetic that keeps its rows."""
+    if not tensor.ndim or tensor.type.shape[0] == 1:
+        return set()
+    if model.named_vars.get(tensor.name) is tensor and tensor.name in model.named_vars_to_dims:
+        return set(model.named_vars_to_dims[tensor.name][:1])
+    op = getattr(tensor.owner, "op", None)
+    if isinstance(op, Elemwise) or (isinstance(op, DimShuffle) and op.new_order[0] == 0):
+        return set().union(*(_first_dims(given, model) for given in tensor.owner.inputs))
+    return set()
+
+
+def labels_or_dims(labels: pd.Index | None, tensor: Tensor, layout: RowLayout) -> pd.Index | None:
+    """The `labels` of some rows, or else the dates of their tensor's `dims`.
+
+    Those count only if they are the series' own, in any order, since a lagged regressor may lie
+    along other dates.
+    """
+    model = pm.Model.get_context(error_if_none=False)
+    if labels is not None or model is None or not isinstance(layout.index, DATES):
+        return labels
+    if len(dims := _first_dims(tensor, model)) != 1:
+        return None
+    dates = as_index(list(model.coords.get(dims.pop()) or ()))
+    if isinstance(dates, DATES):
+        for times in (layout.stamps, layout.index):
+            if len(dates) == len(times) and (times.get_indexer(dates) >= 0).all():
+                return dates
+    return None
+
+
 def _dated_rows(labels: pd.Index, layout: RowLayout, argument: str) -> Array:
-    """The row (T,) with each place's date, or with the stamp that the series has there, or -1."""
+    """The row (T,) with the stamp that the series has at each place, or with its date, or -1."""
     check_stamps(labels, argument)
-    rows = labels.get_indexer(layout.index)
+    # The stamp comes first: a week that a holiday moved to Thursday has Thursday's regressors.
+    rows = np.append(labels.get_indexer(layout.stamps), -1)[layout.rows]
     if (rows < 0).any():
-        by_stamp = np.append(labels.get_indexer(layout.stamps), -1)[layout.rows]
-        rows = np.where(rows < 0, by_stamp, rows)
+        rows = np.where(rows < 0, labels.get_indexer(layout.index), rows)
     if (rows < 0).any():
         rows = np.where(rows < 0, on_grid(labels).get_indexer(layout.index), rows)
     return rows
@@ -30,8 +63,12 @@ def rows_at(labels: pd.Index | None, length: int, layout: RowLayout, argument: s
     """
     if labels is not None and not labels.equals(layout.stamps):
         if isinstance(layout.index, DATES) and layout.is_binding:
+            if any(dates.equals(layout.stamps) for dates in day_month_readings(labels)):
+                return layout.rows  # the series settles the order of day and month
             refuse_ambiguous(labels, argument)
-            if isinstance(labels, DATES):
+            # Durations say nothing of dates, nor dates of durations.
+            is_duration = [isinstance(times, pd.TimedeltaIndex) for times in (labels, layout.index)]
+            if isinstance(labels, DATES) and is_duration[0] == is_duration[1]:
                 return _dated_rows(labels, layout, argument)
         elif (layout.is_binding or isinstance(layout.index, DATES)) and labels.is_unique:
             rows = labels.to_flat_index().get_indexer(layout.index.to_flat_index())
