@@ -257,3 +257,29 @@ def test_a_stream_of_durations_keeps_the_gap_between_two_runs():
     y = Y.set_axis(Y.index - DAYS[0])
     assert_allclose(evidence(y[:5], y[7:]), evidence(y))
     assert_allclose(evidence(y[:10], y[10:].set_axis(y.index[:10])), evidence(y))
+
+
+@pytest.mark.parametrize(("y", "dates"), [(Y[::-1], Y.index), (MESSY, Y.dropna().index)])
+def test_tensors_follow_the_dates_of_their_dims(y, dates):
+    def of(shape):
+        with pm.Model(coords={"day": dates}) as model:
+            system = regression(shape(X, "X") / 2) + dp.LinearSystem(0, 0, None, feedthrough=[1, 2])
+            noise = dp.Gaussian(shape(SDS, "sds"))
+            dp.StateSpace("y", system, noise, inputs=shape(X**2, "u"), observed=y)
+        return logp_at(model, {})
+
+    def as_data(table, name):
+        return pm.Data(name, table.loc[dates].to_numpy(), dims=("day", f"{name}_column"))
+
+    assert_allclose(of(as_data), of(lambda table, name: table))
+
+
+def test_known_regimes_follow_the_dates_of_their_dims():
+    path, logps = pd.Series(np.arange(20) // 15, Y.index), []
+    for is_data in (True, False):
+        with pm.Model(coords={"day": Y.index}) as model:
+            regime = pm.Data("regime", path, dims="day") if is_data else path
+            systems = [dp.Level(dp.Gaussian(sd), 0, 9) for sd in (1, 5)]
+            dp.SwitchingStateSpace("y", regime, systems, UNIT, observed=Y[::-1])
+        logps.append(logp_at(model, {}))
+    assert logps[0] == logps[1]

@@ -14,7 +14,7 @@ from pymc_dpssm.distributions.linear.checked_spec import (
 )
 from pymc_dpssm.distributions.linear.rv import SwitchingRV
 from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV, check_regimes
-from pymc_dpssm.specs.data.alignment import require_rows, rows_at
+from pymc_dpssm.specs.data.alignment import labels_or_dims, require_rows, rows_at
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel import Panel, values_at
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
@@ -77,7 +77,8 @@ def _on_times(path: Tensor, given: Parameter, times: SeriesTimes) -> Tensor:
                 f"{len(layout.index)}. Give the MarkovChain the series itself as `steps`."
             )
         return path
-    if (rows := rows_at(given.index, length, layout, "regime")) is None:
+    labels = labels_or_dims(given.index, given.tensor, layout)
+    if (rows := rows_at(labels, length, layout, "regime")) is None:
         raise ValueError(
             f"The number of times must agree, but `regime` has {length} and the series has "
             f"{len(layout.stamps)}."

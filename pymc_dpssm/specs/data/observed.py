@@ -11,7 +11,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import is_random
 from pymc_dpssm._types import Array, Tensor
-from pymc_dpssm.specs.data.alignment import held, require_known, require_rows, rows_at, without_gaps
+from pymc_dpssm.specs.data.alignment import (
+    held,
+    labels_or_dims,
+    require_known,
+    require_rows,
+    rows_at,
+    without_gaps,
+)
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, typical_value
 from pymc_dpssm.specs.data.stamps import DATES
@@ -181,6 +188,7 @@ def read_inputs(value: Any, times: SeriesTimes, width: int, in_state: bool = Tru
     inputs, found = Parameter(value, "inputs"), None
     if inputs.ndim and (inputs.shape[1:] == (width,) or inputs.ndim == width == 1):
         table = (inputs.typical if values is None else values).reshape(-1, width)
+        labels = labels_or_dims(labels, inputs.tensor, times.layout)
         found = table_rows(table, labels, columns, times, in_state, "inputs")
     if found is None:
         raise inputs.shape_error(

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.specs.data.alignment import held, require_rows, rows_at, without_gaps
+from pymc_dpssm.specs.data.alignment import (
+    held,
+    labels_or_dims,
+    require_rows,
+    rows_at,
+    without_gaps,
+)
 from pymc_dpssm.specs.data.members import placeholders
 from pymc_dpssm.specs.data.observed import SeriesTimes, table_rows
 from pymc_dpssm.specs.data.panel import Panel, has_times, per_member, values_at
@@ -51,7 +57,8 @@ class TimeAligner:
         if _panel_of(parameter) is not None:  # which is on its own calendar already
             return None
         layout, argument = self.times.layout, parameter.argument
-        if (rows := rows_at(parameter.index, parameter.shape[0], layout, argument)) is not None:
+        labels = labels_or_dims(parameter.index, parameter.tensor, layout)
+        if (rows := rows_at(labels, parameter.shape[0], layout, argument)) is not None:
             require_rows(rows, self.times.needed(in_state), layout.index, argument)
         return rows
 
@@ -105,7 +112,8 @@ class TimeAligner:
             return design, np.isnan(values).any(axis=1), None if is_on_grid else panel
         values = given.typical.reshape(given.shape[0], -1)
         values = values if part.missing is None else np.where(part.missing, np.nan, values)
-        if (found := table_rows(values, part.index, part.columns, times, False, "X")) is None:
+        labels = labels_or_dims(part.index, given.tensor, times.layout)
+        if (found := table_rows(values, labels, part.columns, times, False, "X")) is None:
             return unchanged
         return part.design.at_rows(found.rows), times.packed(found.is_unknown), found.whole
 
