@@ -277,3 +277,11 @@ def test_results_keep_their_labels_and_can_be_saved(calendar, tmp_path):
         assert result.indexes["time"][-5:].equals(index[1:])
         result.sel(time=index[2]).to_netcdf(tmp_path / "one.nc")
         assert xr.load_dataset(tmp_path / "one.nc").time == stored[2].to_datetime64()
+
+
+@pytest.mark.parametrize(
+    "labels", [["2020-01-02", "2020-01-01", "Total"], ["20200102", "20200101"], ["2020-W02"]]
+)
+def test_dates_that_stay_text_give_a_warning(labels):
+    with pytest.warns(UserWarning, match=f"text such as '{labels[0]}'"):
+        read_observed(pd.Series(1.0, labels))

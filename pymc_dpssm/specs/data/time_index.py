@@ -13,6 +13,7 @@ from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
 
 _AS_POSITIONS = "To treat the rows as evenly spaced anyway, pass the values alone (.to_numpy())."
 _MOST_PLACES, _MOST_PANEL_PLACES = 50, 1000  # per stamp
+_DATE = r"\d+[/.-]\d+[/.-]\d+|\d{4}-?W\d\d|(?:19|20)\d\d[01]\d[0-3]\d$"
 _DAY_OR_LESS = (pd.offsets.Day, pd.offsets.Tick)
 
 
@@ -172,9 +173,9 @@ def _step(index: pd.Index) -> Any:
 def uneven_labels(index: pd.Index, argument: str) -> str | None:
     """What is wrong with labels that are no dates, if they were meant as times."""
     start = f"The index of `{argument}`"
-    if index.inferred_type == "string" and index.str.match(r"\d+[/.-]\d+[/.-]\d+").all():
+    if index.inferred_type == "string" and len(dated := index[index.str.match(_DATE, na=False)]):
         return (
-            f"{start} is text such as {index[0]!r}, so its order and spacing cannot be checked. "
+            f"{start} is text such as {dated[0]!r}, so its order and spacing cannot be checked. "
             "Convert it with pandas.to_datetime."
         )
     if index.dtype.kind not in "iuf" or len(index) < 2:
