@@ -131,7 +131,8 @@ def _has_strays(ticks: Array, cycle: int) -> bool:
     One extra stamp at 04:17 does not give every day of an hourly series a place at that time.
     """
     phases, counts = np.unique(ticks % cycle, return_counts=True)
-    usual = phases[counts > max(_RARE * counts.max(), counts.max() > 2)]
+    most = int(counts.max())
+    usual = phases[counts > max(_RARE * most, 1 if most > 2 else 0)]
     return bool(((phases - usual[0]) % np.gcd.reduce(np.append(np.diff(usual), cycle))).any())
 
 
