@@ -12,7 +12,7 @@ import copy
 import sys
 from typing import Any
 
-from pymc_dpssm.distributions.linear.meta import Exogenous
+from pymc_dpssm.distributions.linear.meta import Exogenous, MixtureSite
 from pymc_dpssm.kernels.kalman.likelihood import GradientFlags
 from pymc_dpssm.kernels.kalman.model import DIFFUSE
 from pymc_dpssm.ops.kalman import Dimensions
@@ -154,6 +154,8 @@ def stamp_property(op: Any, value: Any) -> Any:
     vars(meta).pop("chain_name", None)
     if not meta.unknown:
         vars(meta).pop("unknown", None)
+    if meta.continuous is None:
+        vars(meta).pop("continuous", None)
     return meta
 
 
@@ -166,6 +168,8 @@ def stamp_value(value: Any) -> Any:
     """
     if isinstance(value, Exogenous) and value.levels is None and value.whole is None:
         return tuple(value[:3])
+    if isinstance(value, MixtureSite) and value.quiet is None:
+        return tuple(value[:-1])
     if isinstance(value, GradientFlags) or (
         isinstance(value, Dimensions) and not any(role & DIFFUSE for role in value.roles)
     ):

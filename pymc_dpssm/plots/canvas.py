@@ -12,6 +12,7 @@ from pymc_dpssm.specs.data.parameters import tails
 
 Axes = Any
 _MEMBERS_SHOWN = 4
+_NO_MEMBERS = ("state_dim", "series")
 
 
 def stacked_axes(ax: Axes, count: int = 1) -> list[Axes]:
@@ -94,6 +95,9 @@ def draw_curve(ax: Axes, x: Any, middle: Any, low: Any, high: Any, **style: Any)
 
 def draw_band(ax: Axes, mean: xr.DataArray, sd: xr.DataArray, prob: float, label: str) -> None:
     """A line in a band that would hold `prob` if the law were normal."""
+    if any(not coord.ndim for key, coord in mean.coords.items() if key not in _NO_MEMBERS):
+        # A member at irregular times has NaN at the others' times, which would leave no line.
+        mean, sd = mean.dropna("time"), sd.dropna("time")
     half_width = stats.norm.ppf(tails(prob)[1]) * sd
     draw_curve(ax, time_axis(mean), mean, mean - half_width, mean + half_width, label=label)
 

@@ -202,7 +202,8 @@ def plot_forecast(
         raise TypeError(f"`forecast` must come from dp.forecast, got {type(forecast).__name__}.")
     fit = open_fit(idata, name, model)
     past, future = data_of(fit, members), forecast.observed.isel(chosen_members(fit, members))
-    if not is_even(fit.time):  # then a forecast past the end counts positions
+    # On uneven times without a unit, a forecast past the end counts positions.
+    if not (is_even(fit.time) or getattr(fit.meta, "continuous", None)):
         past = [data.assign_coords(time=range(len(fit.time))) for data in past]
         if fit.time.is_unique and future.indexes["time"].isin(fit.time).all():
             future = future.assign_coords(time=fit.time.get_indexer(future.indexes["time"]))

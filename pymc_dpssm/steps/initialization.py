@@ -14,10 +14,10 @@ from pymc_dpssm.distributions.base.kernel_rv import KernelRV
 from pymc_dpssm.distributions.binding.series_evaluator import SeriesEvaluator
 from pymc_dpssm.distributions.birth_death.rvs import PointsRV
 from pymc_dpssm.distributions.linear.rv import DensityRV, StateSpaceRV
+from pymc_dpssm.distributions.mixture.gap_rvs import draw_mixture_labels
 from pymc_dpssm.distributions.mixture.rvs import ClusterRV
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
-from pymc_dpssm.kernels.dirichlet.urn import draw_labels
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.steps.multistart import successive_halving
 from pymc_dpssm.steps.outlier_start import start_from_outliers
@@ -129,7 +129,8 @@ class ChainInitializer:
 
 def _draw_from_prior(mixture: MixtureState, rng: np.random.Generator) -> None:
     """Overwrite a mixture's labels, and a Dirichlet process's clusters, with a prior draw."""
-    mixture.labels[:] = draw_labels(mixture.urn, np.zeros(0, np.int32), len(mixture.labels), rng)
+    earlier, is_new = np.zeros(0, np.int32), np.ones(len(mixture.labels), bool)
+    mixture.labels[:] = draw_mixture_labels(mixture, mixture.urn, earlier, is_new, rng)
     if not len(mixture.urn.weights):
         coordinates, slots = coordinates_of(mixture), mixture.urn.capacity
         means, covs = draw_clusters(mixture.base, slots, rng)

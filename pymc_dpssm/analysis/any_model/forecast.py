@@ -16,19 +16,23 @@ from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
     extended_times,
+    for_record,
     read_future,
     require_chain,
     with_new_labels,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.analysis.linear.future import later_values
+from pymc_dpssm.analysis.linear.new_times import are_times, future_times, read_times
 from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.analysis.linear.undetermined import warn_of_undetermined
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
 from pymc_dpssm.distributions.base.logp_helpers import label_dtype
 from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
+from pymc_dpssm.distributions.linear.meta import StateSpaceMeta
 from pymc_dpssm.distributions.switching.markov_chain import check_regimes
 from pymc_dpssm.specs.data.alignment import require_rows, rows_at
+from pymc_dpssm.specs.data.gaps import require_times
 from pymc_dpssm.specs.data.observed import input_shape
 from pymc_dpssm.specs.data.panel import Panel, read_panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
@@ -69,6 +73,7 @@ def _require_room(fit: LinearFit | NonlinearFit, n_times: int) -> None:
 
 def _draw_times(
     fit: LinearFit,
+    meta: StateSpaceMeta,
     times: ExtendedTimes,
     time: pd.Index,
     panel_index: PanelIndex,
@@ -78,9 +83,10 @@ def _draw_times(
 ) -> xr.Dataset:
     """Draw the states and the observations at the new times, once for each posterior draw.
 
-    If no time is known, the state starts at its initial mean.
+    `meta` is that of the extended series. If no time is known, the state starts at its initial
+    mean.
     """
-    meta, projection, rng = fit.meta, StateProjection(fit), np.random.default_rng(random_seed)
+    projection, rng = StateProjection(fit), np.random.default_rng(random_seed)
     shape = *fit.shape, int((new := times.is_new).sum())
     state = np.empty((*shape, len(meta.state_names)))
     signal, observed = np.empty((2, *shape, fit.n_series))
@@ -112,10 +118,56 @@ def _draw_times(
     return savable(xr.Dataset(draws))
 
 
+def _count(steps: Any) -> int:
+    """Read `steps` for a model whose times follow a calendar."""
+    if are_times(steps):
+        raise TypeError(
+            f"`steps` must be a whole number, got {steps!r}. Only a StateSpace with a `time_unit` "
+            "takes times."
+        )
+    return whole_number(steps, "steps")
+
+
+def _forecast_over_gaps(
+    fit: LinearFit, steps: Any, n_known: int, inputs: Any, random_seed: Any
+) -> xr.Dataset:
+    """The forecast of a model with a `time_unit`."""
+    _require_room(fit, np.size(steps) if are_times(steps) else steps)
+    layout, panel_index, times, gaps, past_end = future_times(fit, steps, n_known)
+    _require_room(fit, len(time := layout.index))
+    defaults = later_values(fit.meta, time) if past_end else {}
+    future = read_future(fit.meta, inputs, layout, past_end, panel_index, defaults)
+    meta = fit.meta.with_gaps(gaps)
+    return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed)
+
+
+def _simulated_times(fit: LinearFit, inputs: Any, steps: Any) -> tuple[RowLayout, bool]:
+    """The times of a run on new inputs, and whether they are only positions."""
+    continuous = fit.meta.continuous
+    if continuous is not None and are_times(steps):
+        return read_times(steps, continuous.unit, fit.time), False
+    first = next(iter(inputs.values()), None) if isinstance(inputs, Mapping) else inputs
+    if isinstance(first, Panel):
+        steps, first = read_panel(first).n_times if steps is None else steps, first.index
+        first = None if first is None else first.to_series()
+    index = axis_labels(first)[0]
+    if steps is None and first is not None:
+        steps = input_shape(first)[0] if index is None else len(index)
+    steps = _count(steps)
+    if index is None or not (len(index) == steps or isinstance(index, DATES)):
+        return RowLayout.as_given(pd.RangeIndex(steps)), True
+    layout = lay_out(index, "inputs", irregular=continuous is not None)
+    if continuous is not None and not isinstance(index, pd.RangeIndex):
+        require_times(index, continuous.unit, "inputs")
+    if len(index) != steps:
+        layout = RowLayout.as_given(continued(layout.index, steps))
+    return layout, isinstance(layout.index, pd.RangeIndex) and layout.index.step == 1
+
+
 def forecast(
     idata: Any,
     name: str,
-    steps: int,
+    steps: Any,
     inputs: Any = None,
     *,
     origin: Any = None,
@@ -136,8 +188,8 @@ def forecast(
         The result of `pm.sample()`.
     name : str
         The name of a series in the model: a `StateSpace` or one of its kin.
-    steps : int
-        How many times to draw.
+    steps : int or times
+        How many times to draw. Under a `time_unit` they lie one unit apart, or `steps` lists them.
     inputs : array_like or mapping, optional
         (steps, k): the future inputs, or the future `X` of a `Regression`. If there are several,
         a mapping from "inputs" and the regressions' names. Labelled rows and columns are matched
@@ -190,18 +242,20 @@ def forecast(
     >>> future = dp.forecast(idata, "flow", steps=10, model=model, random_seed=1)
     >>> band = future.observed.quantile([0.05, 0.95], ("chain", "draw"))
     """
-    steps = whole_number(steps, "steps")
+    steps = steps if are_times(steps) else whole_number(steps, "steps")
     if birth_death_fit := find_birth_death_fit(idata, name, model, thin):
         if inputs is not None or origin is not None:
             raise ValueError(
                 "`inputs` or `origin` was given, but a BirthDeathMixture takes neither."
             )
-        return birth_death_fit.forecast(steps, points, np.random.default_rng(random_seed))
+        return birth_death_fit.forecast(_count(steps), points, np.random.default_rng(random_seed))
     if points is not None:
         raise ValueError(f"`points` was given as {points!r}, but only a BirthDeathMixture has any.")
     fit = open_fit(idata, name, model, thin)
-    _require_room(fit, steps)
     n_known = _times_known(fit.time, origin)
+    if isinstance(fit, LinearFit) and fit.meta.continuous is not None:
+        return _forecast_over_gaps(fit, steps, n_known, inputs, random_seed)
+    _require_room(fit, steps := _count(steps))
     if isinstance(fit, NonlinearFit):
         time = continued(fit.time, n_known + steps)[n_known:]
         return fit.forecast(n_known, time, inputs, np.random.default_rng(random_seed))
@@ -218,9 +272,8 @@ def forecast(
     panel_index = fit.panel_index.moved(np.searchsorted(places, first + seen), steps, len(time))
     defaults = later_values(fit.meta, time) if past_end else {}
     future = read_future(fit.meta, inputs, time, past_end, panel_index, defaults)
-    return _draw_times(
-        fit, extended_times(fit, seen, steps), time, panel_index, future, None, random_seed
-    )
+    times = extended_times(fit, seen, steps)
+    return _draw_times(fit, fit.meta, times, time, panel_index, future, None, random_seed)
 
 
 def simulate(
@@ -228,7 +281,7 @@ def simulate(
     name: str,
     inputs: Any = None,
     *,
-    steps: int | None = None,
+    steps: Any = None,
     regime: Any = None,
     thin: int = 1,
     model: pm.Model | None = None,
@@ -245,8 +298,8 @@ def simulate(
         As in `forecast`.
     inputs : array_like or mapping, optional
         (steps, k), as in `forecast`. Their labels become `time`.
-    steps : int, optional
-        Needed if there are no inputs.
+    steps : int or times, optional
+        Needed if there are no inputs. Under a `time_unit` it counts units, or lists the times.
     regime : int or array_like, optional
         One regime to hold, or a path (steps,). By default the Markov chain draws it.
 
@@ -270,18 +323,7 @@ def simulate(
     """
     fit = LinearFit.of_series(idata, name, model, thin)
     refuse_diffuse(fit.meta, "`simulate`, which starts at the initial mean,")
-    first = next(iter(inputs.values()), None) if isinstance(inputs, Mapping) else inputs
-    if isinstance(first, Panel):
-        steps, first = read_panel(first).n_times if steps is None else steps, first.index
-        first = None if first is None else first.to_series()
-    index = axis_labels(first)[0]
-    if steps is None and first is not None:
-        steps = input_shape(first)[0] if index is None else len(index)
-    layout = RowLayout.as_given(pd.RangeIndex(steps := whole_number(steps, "steps")))
-    if index is not None and (len(index) == steps or isinstance(index, DATES)):
-        layout = lay_out(index, "inputs")
-        if len(index) != steps:
-            layout = RowLayout.as_given(continued(layout.index, steps))
+    layout, are_positions = _simulated_times(fit, inputs, steps)
     steps, time = len(layout.index), layout.index
     _require_room(fit, steps)
     panel_index = fit.panel_index.moved(0, steps, steps)
@@ -300,6 +342,7 @@ def simulate(
         regime = regime[panel_index.time] if regime.ndim else regime
     return _draw_times(
         fit,
+        for_record(fit.meta, None if are_positions else time, panel_index),
         extended_times(fit, 0, steps),
         time.rename("time"),
         panel_index,

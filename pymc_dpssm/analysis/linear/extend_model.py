@@ -17,11 +17,12 @@ from pymc_dpssm.analysis.linear.future import future_values
 from pymc_dpssm.distributions.binding.label_options import with_extra_slots
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceMeta
+from pymc_dpssm.distributions.mixture.gap_rvs import draw_mixture_labels, jump_chance, quiet_odds
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
-from pymc_dpssm.kernels.dirichlet.urn import draw_labels
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel, NoiseBank
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.kernels.switching.markov_chain import draw_regimes
+from pymc_dpssm.specs.data.gaps import gaps_before
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.time_index import RowLayout
@@ -51,6 +52,20 @@ def extended_times(
     rows = starts[origin][new.member] + np.minimum(new.time, lengths[origin][new.member] - 1)
     member = new.member if panel_index.is_panel else NO_PANEL
     return ExtendedTimes(rows, new.time >= n_known[new.member], member, origin)
+
+
+def for_record(
+    meta: StateSpaceMeta, time: pd.Index | None, panel_index: PanelIndex
+) -> StateSpaceMeta:
+    """The metadata at the times of a record that starts from the initial state.
+
+    Without a `time`, its rows lie one unit apart.
+    """
+    if meta.continuous is None:
+        return meta
+    if time is not None:
+        return meta.with_gaps(gaps_before(time, panel_index, meta.continuous.unit))
+    return meta.with_gaps(np.ones(len(panel_index.time)))
 
 
 def read_future(
@@ -108,12 +123,21 @@ def _of_members(array: Array, rows: int, origin: Array) -> Array:
     return array.reshape(-1, rows, *array.shape[1:])[origin].reshape(-1, *array.shape[1:])
 
 
+def _at_gaps(mixture: MixtureState, meta: StateSpaceMeta) -> MixtureState:
+    """A mixture with the odds of no jump that the gaps in `meta` give."""
+    if meta.continuous is None or not len(mixture.quiet_odds):
+        return mixture
+    p_jump = jump_chance(mixture.urn, mixture.quiet)
+    return mixture._replace(quiet_odds=quiet_odds(p_jump, meta.continuous.gaps))
+
+
 def extend_model(
     meta: StateSpaceMeta, at_point: ModelAtPoint, times: ExtendedTimes, future: dict[str, Array]
 ) -> ModelAtPoint:
     """Carry a draw's model over to other times, with the `future` that `read_future` gives.
 
-    The data at the new times are missing, and their labels and regimes are yet to be drawn.
+    The data at the new times are missing, and their labels and regimes are yet to be drawn. Any
+    gaps in `meta` must be those of the other times.
     """
     (rows, is_new, member, origin), parameters = times, at_point.parameters
     fields, regimes, n = {}, meta.dimensions.regimes, meta.dimensions.states
@@ -142,7 +166,8 @@ def extend_model(
     )
     log_transition_matrix = at_point.chain.log_transition_matrix
     return at_point._replace(
-        model=meta.dimensions.model(parameters.kalman_arrays(regimes, member)),
+        model=meta.dimensions.model(meta.arrays(parameters, member)),
+        mixtures=[_at_gaps(mixture, meta) for mixture in at_point.mixtures],
         y=np.where(is_new[:, None], np.nan, at_point.y[rows]),
         chain=at_point.chain._replace(
             log_transition_matrix=_of_members(
@@ -160,7 +185,7 @@ def _continue_urn(
     known_labels = mixture.labels if is_new.all() else labels[~is_new]
     if not len(urn.weights):
         urn = urn._replace(capacity=len(bank.means))
-    labels[is_new] = draw_labels(urn, known_labels, int(is_new.sum()), rng)
+    labels[is_new] = draw_mixture_labels(mixture, urn, known_labels, is_new, rng)
     if not len(urn.weights):
         new, coordinates = (
             np.setdiff1d(labels[is_new], np.append(known_labels, -1)),

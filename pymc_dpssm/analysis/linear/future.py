@@ -80,7 +80,7 @@ def future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
         if axis_labels(value)[0] is None and not times.layout.moves_rows:
             longest = SeriesTimes.of_length(int(panel_index.lengths.max()))
             value = read_inputs(value, longest, needed.width).parameter.typical
-            return value[panel_index.time - panel_index.first[panel_index.member]]
+            return value[panel_index.positions]
         if isinstance(axis_labels(value)[0], DATES) or times.layout.moves_rows:
             placed = read_inputs(value, times, needed.width, in_state)
             return placed.parameter.typical[panel_index.time]

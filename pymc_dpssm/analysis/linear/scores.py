@@ -13,6 +13,7 @@ from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
     extended_times,
+    for_record,
     read_future,
     require_chain,
 )
@@ -22,8 +23,9 @@ from pymc_dpssm.kernels.kalman.filtering import kalman_filter
 from pymc_dpssm.kernels.kalman.model import DIFFUSE, FIXED, KalmanModel
 from pymc_dpssm.kernels.scoring.leave_one_out import leave_one_out
 from pymc_dpssm.kernels.scoring.one_step_ahead import filter_mixture
+from pymc_dpssm.specs.data.gaps import require_times
 from pymc_dpssm.specs.data.observed import read_observed
-from pymc_dpssm.specs.data.panel import Panel, fitted_rows, read_panel
+from pymc_dpssm.specs.data.panel import Panel, check_spacing, fitted_rows, read_panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import whole_number
 from pymc_dpssm.specs.data.results import savable
@@ -162,7 +164,12 @@ def _read_held_out(
             f"`observed` must be {'a Panel' if is_panel else 'one series'}, as the fitted data "
             f"are, got {type(observed).__name__}."
         )
-    data = read_panel(observed) if is_panel else read_observed(observed)
+    irregular = fit.meta.continuous is not None
+    if is_panel:
+        check_spacing(observed, irregular, "observed")
+    data = read_panel(observed) if is_panel else read_observed(observed, irregular=irregular)
+    if fit.meta.continuous is not None:
+        require_times(data.index, fit.meta.continuous.unit, "observed")
     if data.values.shape[1] != fit.n_series:
         raise ValueError(
             f"`observed` has {data.values.shape[1]} series, but the fit has {fit.n_series}."
@@ -262,14 +269,14 @@ def one_step_ahead(
         y, layout, panel_index, times = _read_held_out(fit, observed)
         is_seen = ~np.isnan(y).all(axis=1)
         future = read_future(fit.meta, inputs, layout, True, panel_index, is_observed=is_seen)
-        time = layout.index
+        time, meta = layout.index, for_record(fit.meta, layout.index, panel_index)
     elif inputs is not None:
         raise ValueError("`inputs` was given without the `observed` record that it drives.")
     rng, count = np.random.default_rng(random_seed), np.prod(fit.shape)
     score, moments = np.full(len(y), -np.inf), np.zeros((3, *y.shape))
     for _, at_point in fit.draws():
         if observed is not None:
-            at_point = extend_model(fit.meta, at_point, times, future)._replace(y=at_point.y)
+            at_point = extend_model(meta, at_point, times, future)._replace(y=at_point.y)
         offered, choices = label_options(at_point, False, rng)
         uniforms = rng.random(len(y))
         predictions = filter_mixture(offered, y, choices, at_point.chain, components, uniforms)

@@ -48,7 +48,10 @@ class StateProjection:
 
     def _visible(self, model: KalmanModel, path: StatePath, basis: Array | None) -> StatePath:
         """Move the extra states into the observation noise, and turn the others to `basis`."""
-        n = self._n
+        n, continuous = self._n, self._fit.meta.continuous
+        if continuous is not None:
+            noise = continuous.increments(model.selection, model.state_offset, path.state_noise)
+            return path._replace(state_noise=noise)
         if path.state.shape[1] == n:
             return path
         carried = _signal(_design_over_time(model)[:, :, n:], path.state[:, n:])

@@ -14,10 +14,11 @@ import pytensor.tensor as pt
 from pymc.printing import str_for_dist
 from pytensor.scalar import Cast
 
-from pymc_dpssm._types import Tensor
+from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.specs.data.gaps import TimeUnit, require_times
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_observed
-from pymc_dpssm.specs.data.panel import Panel, read_panel
+from pymc_dpssm.specs.data.panel import Panel, check_spacing, read_panel
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import checked_name, typical_value, whole_number
 from pymc_dpssm.specs.data.stamps import DATES, as_index
@@ -32,6 +33,7 @@ class Timeline(NamedTuple):
     length: Tensor  # equal to `n_times`, but follows pm.set_data
     dim: str
     panel_index: PanelIndex = ONE_SERIES  # a panel's `n_times` counts all members' times
+    gaps: Array | None = None  # (n_times,) in units, for a noise whose jumps depend on them
 
 
 def _count_times(
@@ -157,7 +159,8 @@ class SeriesRegistrar:
 
     `implied` holds the lengths that other arguments give the series. If it is not `ordered`, its
     rows stay as they are. A panel's `n_times` is the length of its common axis. `panel_index`
-    serves if neither `observed` nor `steps` holds data.
+    serves if neither `observed` nor `steps` holds data. With a `time_unit` the times are sorted,
+    and get no calendar.
     """
 
     def __init__(
@@ -170,7 +173,9 @@ class SeriesRegistrar:
         ordered: bool = True,
         takes_panel: bool = False,
         panel_index: PanelIndex = ONE_SERIES,
+        time_unit: TimeUnit | None = None,
     ) -> None:
+        self.time_unit, irregular = time_unit, time_unit is not None
         self.model = model = pm.modelcontext(None)
         self.name, self.prefix = checked_name(name), model.name_for("x")[:-1]
         panels = {
@@ -183,13 +188,17 @@ class SeriesRegistrar:
                 f"`{next(iter(panels))}` is a Panel, but only StateSpace, SwitchingStateSpace, "
                 "MarkovChain and JumpMarkovSystem take one. Fit its members with dp.fit_many."
             )
+        for argument in panels:
+            check_spacing(steps if argument == "steps" else observed, irregular, argument)
+        if irregular and isinstance(steps, pd.Index):
+            steps = pd.Series(0.0, steps)
         if "steps" in panels and observed is not None:
             raise ValueError("`steps` is a Panel, so leave out either it or `observed`.")
         data = next(iter(panels.values()), None)
         if data is None and observed is not None:
-            data = read_observed(observed)
+            data = read_observed(observed, irregular=irregular)
         elif data is None and not isinstance(steps, int) and axis_labels(steps)[0] is not None:
-            data, steps = read_observed(steps, "steps"), None
+            data, steps = read_observed(steps, "steps", irregular=irregular), None
         self.panel_index = panel_index if data is None else data.panel_index
         steps = None if "steps" in panels else steps
         self.dims = _read_dims(model, name, dims, data)
@@ -213,7 +222,21 @@ class SeriesRegistrar:
         self.columns = None if self.data is None else self.data.columns
         is_observed = True if self.data is None else ~np.isnan(self.data.values).all(axis=1)
         layout = layout or RowLayout.of_length(self.n_times)
-        self.times = SeriesTimes(layout, self.panel_index, is_observed)
+        self.times = SeriesTimes(layout, self.panel_index, is_observed, irregular)
+        if time_unit is not None:
+            has_times = layout.is_binding or not isinstance(layout.index, pd.RangeIndex)
+            argument = "steps" if observed is None else "observed"
+            require_times(layout.index if has_times else None, time_unit, argument)
+            self.fix_times("`time_unit`")
+
+    def fix_times(self, reason: str) -> None:
+        """Keep the times with the series, since its matrices are made from them."""
+        if self.data is not None and self.data.tensor is not None:
+            raise ValueError(
+                f"{reason} builds the model from the times, which pm.set_data could not change, so "
+                "`observed` cannot be a pm.Data. Give it as a Series or a table."
+            )
+        self.index = self.times.layout.index
 
     def _join_dim(
         self, data: Observed | None, layout: RowLayout | None
@@ -232,10 +255,11 @@ class SeriesRegistrar:
             self.index = None if model.coords.get(dim) is not None else self.index
             if labels is None or (data is not None and data.n_times != length):
                 return data, layout
-            if not isinstance(labels, DATES):
+            irregular = self.time_unit is not None
+            if not (irregular or isinstance(labels, DATES)):
                 lay_out(labels, "dims")  # for its warnings
                 return data, layout
-            layout = lay_out(labels, "dims")._replace(is_binding=False)
+            layout = lay_out(labels, "dims", irregular=irregular)._replace(is_binding=False)
             if layout.index is not labels:
                 self.index = layout.index
             if layout.moves_rows and data is not None:

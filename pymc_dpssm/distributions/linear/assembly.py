@@ -26,6 +26,7 @@ from pymc_dpssm.distributions.linear.sources import (
     NoiseSource,
     Register,
     build_sources,
+    centred_copies,
     edges_of,
     gaussian_source,
     join_sources,
@@ -37,6 +38,7 @@ from pymc_dpssm.specs.data.panel import per_member
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import as_cov, as_vector
 from pymc_dpssm.specs.linear import defaults
+from pymc_dpssm.specs.linear.continuous_time import ContinuousLaw, ContinuousTime
 from pymc_dpssm.specs.linear.identifiability import confounded_means
 from pymc_dpssm.specs.linear.noises import Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.linear.systems import LinearSystem, Matrix
@@ -87,23 +89,32 @@ def block_diagonal(blocks: Sequence[Tensor], sizes: Sequence[int]) -> Tensor:
     return total
 
 
-def _stationary_state(part: LinearSystem, sources: Sequence[NoiseSource]) -> tuple[Tensor, Tensor]:
+def _stationary_state(
+    part: LinearSystem, sources: Sequence[NoiseSource], law: ContinuousLaw | None
+) -> tuple[Tensor, Tensor]:
     """The stationary mean (n,) and covariance (n, n) of a component, under its noise's prior."""
     n = part.size
     if not sources:
         return pt.zeros(n), pt.zeros((n, n))
     transition, selection = part.transition.tensor[0], part.selection.tensor[0]
-    mean = selection @ pt.concatenate([source.moments[0] for source in sources])
+    mean = pt.concatenate([source.moments[0] for source in sources])
+    if law is not None and law.copied:
+        mean, selection = mean[:n], law.unit_selection(transition)
+    else:
+        mean = selection @ mean
     noise_cov = block_diagonal([s.moments[1] for s in sources], [s.size for s in sources])
     return stationary_moments(transition, mean, selection @ noise_cov @ selection.T)
 
 
 def _initial_state(
-    part: LinearSystem, sources: Sequence[NoiseSource], default: tuple[Array, Array]
+    part: LinearSystem,
+    sources: Sequence[NoiseSource],
+    default: tuple[Array, Array],
+    law: ContinuousLaw | None,
 ) -> tuple[Tensor, Tensor]:
     """A component's initial mean (n,) and covariance (n, n): given, stationary or the default."""
     if part.stationary:
-        mean, cov = _stationary_state(part, sources)
+        mean, cov = _stationary_state(part, sources, law)
     else:
         mean, variances = (
             per_member(moment) if moment.ndim > 1 else pt.constant(moment, dtype="float64")
@@ -159,32 +170,42 @@ def system_tensors(
     register: Register,
     built: dict[Noise, NoiseSource],
     scales: Array | None = None,
+    continuous: ContinuousTime | None = None,
 ) -> SystemTensors:
     """The tensors of one regime with `width` inputs. New mixtures are registered on the way.
 
     Default priors are scaled to y, or for a stream whose data are yet to come, to its `scales`.
+    In `continuous` time the tensors are those of one unit.
     """
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
     n, k = rows[-1], max(width, 1)
     y = None if y is None else timeline.panel_index.padded(y)
+    laws: Sequence[ContinuousLaw | None] = [None] * len(parts)
+    state_timeline = timeline
+    if continuous is not None:
+        laws, state_timeline = continuous.laws, timeline._replace(gaps=continuous.gaps)
+        parts = tuple(map(continuous.at_typical_gap, parts, continuous.laws))
     starts = defaults.initial_states(parts, y, scales, timeline.panel_index)
     if scales is None:
         scales = np.ones(p) if y is None else defaults.shared_step_scales(y)
 
     state: list[NoiseSource] = []
     selections, initial = [], []
-    for part, row, default in zip(parts, rows, starts, strict=False):
+    for part, row, default, law in zip(parts, rows, starts, laws, strict=False):
         directions = np.sqrt((part.selection.typical**2).mean(axis=0))
         if not part.selection.varies:
             directions = part.selection.typical[0]
         units = defaults.sizes_in_state(part, directions, scales)
         part_sources = build_sources(
-            part.sources, units, np.zeros(len(units), bool), timeline, register, built
+            part.sources, units, np.zeros(len(units), bool), state_timeline, register, built
         )
         if part_sources:
             selections.append((part.selection, row, sum(source.size for source in state)))
+        if continuous is not None and law is not None:
+            part_sources += centred_copies(part_sources, law.copied)
+            default = default[0], default[1] * continuous.widening(law)
         state += part_sources
-        initial.append(_initial_state(part, part_sources, default))
+        initial.append(_initial_state(part, part_sources, default, law))
     state = state or [gaussian_source(Gaussian(sigma=0.0), 1, timeline)]
     obs = build_sources(obs_noise, scales, confounded_means(parts)[-p:], timeline, register, built)
 
@@ -246,7 +267,9 @@ def assemble(
     state_edges = edges_of([source.size for source in state])
     obs_edges = edges_of([source.size for source in obs])
     sites = [
-        MixtureSite(s.mixture.name, sources is state, i, edges[i], s.size, _is_finite(s))
+        MixtureSite(
+            s.mixture.name, sources is state, i, edges[i], s.size, _is_finite(s), quiet=s.quiet
+        )
         for sources, edges in ((state, state_edges), (obs, obs_edges))
         for i, s in enumerate(sources)
         if s.mixture is not None

@@ -5,7 +5,8 @@ The matrices take these forms on their way down, and are passed by name:
 1. `LinearSystem`, as the user gave it. A `CheckedSpec` checks each regime's against the data.
 2. `SystemTensors`: the components joined into block matrices, and then the regimes.
 3. `StateSpaceParameters`: the random variable's inputs, with noises in banks and a panel packed.
-4. `KalmanArrays`: the likelihood's inputs, with offsets in place of the system's inputs.
+4. `KalmanArrays`: the likelihood's inputs, with offsets in place of the system's inputs. Under
+   a `time_unit`, this is where the matrices of one unit become those of each gap.
 5. `KalmanModel`: what kernels take.
 """
 
@@ -41,6 +42,7 @@ from pymc_dpssm.specs.data.memory import require_state_memory
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
+from pymc_dpssm.specs.linear.continuous_time import in_continuous_time
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
@@ -78,7 +80,12 @@ class StateSpaceBuilder:
             CheckedSpec(system, noise, inputs, data, aligner, self._width, in_state)
             for system, noise in zip(systems, obs_noises, strict=True)
         ]
-        self.n_series = self.specs[0].n_series
+        self.n_series, self._continuous = self.specs[0].n_series, None
+        if registrar and registrar.time_unit is not None:
+            names = [component.name for component in self.specs[0].components]
+            self._continuous = in_continuous_time(
+                self.specs[0].parts, names, registrar.times, registrar.time_unit
+            )
         self.mixtures = _distinct_mixtures(self.specs)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])
         warn_of_free_diffuse_matrices(self.specs[0].parts)
@@ -93,6 +100,7 @@ class StateSpaceBuilder:
         matrices = [matrix for part in parts for matrix in (part.transition, part.design)]
         is_known = all(matrix.parameter.known is not None for matrix in matrices)
         rows = 0 if is_known and not self.mixtures else n - sum(role & FIXED for role in self.roles)
+        rows += 2 * n if self._continuous else 0  # a transition and a selection for each gap
         require_state_memory(n, n_times, self.n_series + rows)
 
     def add_to_model(
@@ -128,7 +136,15 @@ class StateSpaceBuilder:
         built: dict[Noise, NoiseSource] = {}
         by_regime = [
             system_tensors(
-                spec.parts, spec.obs_noise, self._width, y, timeline, register, built, scales
+                spec.parts,
+                spec.obs_noise,
+                self._width,
+                y,
+                timeline,
+                register,
+                built,
+                scales,
+                self._continuous,
             )
             for spec in self.specs
         ]
@@ -175,6 +191,7 @@ class StateSpaceBuilder:
             panel_index=self._panel_index,
             differs_by_member=any(spec.differs_by_member for spec in specs),
             unknown=tuple(entry for spec in specs for entry in spec.unknown),
+            continuous=self._continuous,
         )
 
     def _in_model(self, site: MixtureSite) -> MixtureSite:

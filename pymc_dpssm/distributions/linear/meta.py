@@ -1,6 +1,6 @@
 """The parameters of a state-space variable, and the metadata that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,6 +10,7 @@ from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel
 from pymc_dpssm.ops.kalman import Dimensions, KalmanArrays
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.tables import Levels
+from pymc_dpssm.specs.linear.continuous_time import ContinuousTime
 
 INPUTS = "inputs"
 # The parameters that hold one matrix per regime, or per regime and time or member.
@@ -78,6 +79,7 @@ class MixtureSite(NamedTuple):
     size: int
     finite: bool  # whether it has fixed components, and no urn
     regimes: tuple[int, ...] | None = None  # those that it serves, unless it serves all
+    quiet: int | None = None  # its label for no jump, if the chance of that depends on the gaps
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -131,10 +133,23 @@ class StateSpaceMeta:
     differs_by_member: bool = False
     # By component, or for the `INPUTS`, the packed times whose values were not given.
     unknown: tuple[tuple[str, Array], ...] = ()
+    continuous: ContinuousTime | None = None  # under a `time_unit`, which the parameters are per
 
-    def arrays(self, parameters: StateSpaceParameters) -> KalmanArrays:
-        """The inputs of the likelihood Op, as tensors or as arrays like `parameters`."""
-        return parameters.kalman_arrays(self.dimensions.regimes, self.panel_index.kernel_member)
+    def arrays(self, parameters: StateSpaceParameters, member: Array | None = None) -> KalmanArrays:
+        """The inputs of the likelihood Op, as tensors or as arrays like `parameters`.
+
+        `member` is that of a `KalmanModel`, if the times are not the fitted ones.
+        """
+        member = self.panel_index.kernel_member if member is None else member
+        arrays = parameters.kalman_arrays(self.dimensions.regimes, member)
+        if self.continuous is not None:
+            arrays = self.continuous.over_gaps(arrays, self.dimensions.state_edges)
+        return arrays
+
+    def with_gaps(self, gaps: Array) -> "StateSpaceMeta":
+        """The metadata of a model in continuous time, at other packed times."""
+        assert self.continuous is not None
+        return replace(self, continuous=self.continuous._replace(gaps=gaps))
 
     def model(self, parameters: StateSpaceParameters) -> KalmanModel:
         """The model that kernels take, from the parameters' values."""

@@ -6,15 +6,18 @@ one that varies has a slot per time, and a mixture has one per cluster.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.logp_helpers import label_dtype, slot_counts
 from pymc_dpssm.distributions.base.registration import Timeline
+from pymc_dpssm.distributions.mixture.gap_rvs import GapFiniteLabelsRV, GapUrnLabelsRV
 from pymc_dpssm.distributions.mixture.rvs import (
     ClusterCovsRV,
     ClusterMeansRV,
@@ -23,6 +26,7 @@ from pymc_dpssm.distributions.mixture.rvs import (
 )
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.linear import defaults
+from pymc_dpssm.specs.linear.continuous_time import quiet_label
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Mixture, Noise
 
 # Takes a variable, its name, its dims and whether it is random; returns the variable to use.
@@ -39,6 +43,7 @@ class NoiseSource(NamedTuple):
     labels: Tensor  # (T,)
     moments: tuple[Tensor, Tensor]  # of the noise under its prior
     mixture: Mixture | None
+    quiet: int | None = None  # the label for no jump, if its chance depends on the gaps
 
 
 def gaussian_source(noise: Gaussian, size: int, timeline: Timeline) -> NoiseSource:
@@ -53,6 +58,30 @@ def gaussian_source(noise: Gaussian, size: int, timeline: Timeline) -> NoiseSour
     )
 
 
+def centred_copies(sources: Sequence[NoiseSource], coordinates: Sequence[int]) -> list[NoiseSource]:
+    """Independent copies, with mean zero, of some coordinates of Gaussian sources.
+
+    Those of one source must be consecutive.
+    """
+    copies = []
+    for source, start in zip(sources, edges_of([s.size for s in sources]), strict=False):
+        if inside := [i - start for i in coordinates if 0 <= i - start < source.size]:
+            kept = slice(inside[0], inside[-1] + 1)
+            means, covs = pt.zeros_like(source.means[:, kept]), source.covs[:, kept, kept]
+            moments = means[0], covs[0]
+            copies.append(
+                source._replace(size=len(inside), means=means, covs=covs, moments=moments)
+            )
+    return copies
+
+
+def _quiet_and_gaps(noise: Mixture, timeline: Timeline) -> tuple[int | None, list[Array]]:
+    """A mixture's quiet label, and its labels' last parameter, if they depend on gaps."""
+    if timeline.gaps is None or (quiet := quiet_label(noise)) is None:
+        return None, []
+    return quiet, [timeline.gaps]
+
+
 def _count_clusters(noise: Mixture, labels: Tensor, capacity: int, register: Register) -> None:
     """Register `{name}_n_clusters`, the number of slots in use."""
     register((slot_counts(labels, capacity) > 0).sum(), f"{noise.name}_n_clusters", (), False)
@@ -63,20 +92,21 @@ def _finite_source(
 ) -> NoiseSource:
     """A finite mixture as a source. Its labels are registered on the way."""
     weights, (means, covs) = noise.weights.tensor, noise.bank(size)
-    op = FiniteLabelsRV(
+    quiet, gaps = _quiet_and_gaps(noise, timeline)
+    op = (partial(GapFiniteLabelsRV, quiet=quiet) if gaps else FiniteLabelsRV)(
         capacity=noise.count,
         start=noise.widest,
         dtype=label_dtype(noise.count),
         panel_index=timeline.panel_index,
     )
     labels = register(
-        op.variable(timeline.length, weights), f"{noise.name}_labels", (timeline.dim,), True
+        op.variable(timeline.length, weights, *gaps), f"{noise.name}_labels", (timeline.dim,), True
     )
     labels = timeline.panel_index.packed(labels)
     _count_clusters(noise, labels, noise.count, register)
     offsets = means - (mean := weights @ means)
     cov = (weights[:, None, None] * (covs + offsets[:, :, None] * offsets[:, None, :])).sum(axis=0)
-    return NoiseSource(size, noise.count, means, covs, labels, (mean, cov), noise)
+    return NoiseSource(size, noise.count, means, covs, labels, (mean, cov), noise, quiet)
 
 
 def _dp_source(
@@ -84,20 +114,25 @@ def _dp_source(
 ) -> NoiseSource:
     """A Dirichlet-process mixture as a source. Its variables are registered on the way."""
     name, p_active = noise.name, noise.p_active.tensor
-    capacity = defaults.cluster_capacity(noise, timeline.n_times)
+    quiet, gaps = _quiet_and_gaps(noise, timeline)
+    # Long gaps have more jumps, though at most one each.
+    n_units = int(np.clip(gaps[0], 1, 10).sum()) if gaps else timeline.n_times
+    capacity = defaults.cluster_capacity(noise, n_units)
+    if gaps and noise.max_clusters is None:
+        capacity = min(capacity, timeline.n_times)
     what = f"`max_clusters`={capacity:,} of {name!r}"
     require_memory(what, "Lower it.", 8, capacity, size + 1, size)
     if noise.alpha is None:
         alpha = register(pm.Gamma.dist(**defaults.ALPHA_PRIOR), f"{name}_alpha", (), True)
     else:
         alpha = noise.alpha.tensor
-    urn = UrnLabelsRV(
+    urn = (GapUrnLabelsRV if gaps else UrnLabelsRV)(
         capacity=capacity,
         mixture=name,
         dtype=label_dtype(capacity),
         panel_index=timeline.panel_index,
     )
-    labels = urn.variable(timeline.length, alpha, noise.discount.tensor, p_active)
+    labels = urn.variable(timeline.length, alpha, noise.discount.tensor, p_active, *gaps)
     labels = timeline.panel_index.packed(register(labels, f"{name}_labels", (timeline.dim,), True))
     dims = f"{name}_slot", f"{name}_dim", f"{name}_dim2"
     covs = ClusterCovsRV(capacity=capacity, size=size).variable(labels, base.nu, base.scale)
@@ -108,7 +143,7 @@ def _dp_source(
     # The base measure may have no variance, so its covariance is taken at the mean precision.
     spread = base.scale / base.nu * (1 + 1 / base.kappa)
     cov = p_active * (spread + (1 - p_active) * pt.outer(base.mu, base.mu))
-    return NoiseSource(size, capacity, means, covs, labels, (p_active * base.mu, cov), noise)
+    return NoiseSource(size, capacity, means, covs, labels, (p_active * base.mu, cov), noise, quiet)
 
 
 def build_sources(

@@ -10,6 +10,7 @@ from pymc_dpssm._types import Like, Tensor
 from pymc_dpssm.distributions.base.registration import SeriesRegistrar, Timeline
 from pymc_dpssm.distributions.linear.builder import StateSpaceBuilder
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
+from pymc_dpssm.specs.data.gaps import read_time_unit
 from pymc_dpssm.specs.data.panel import Panel
 from pymc_dpssm.specs.data.parameters import whole_number
 from pymc_dpssm.specs.linear.identifiability import warn_of_confounded_means
@@ -40,6 +41,11 @@ class StateSpace:
     dims : str or tuple of str, optional
         The names of the time and the series dimensions. The defaults are `{name}_time` and
         `{name}_series`. New ones take their labels from `observed`.
+    time_unit : str, Timedelta or float, optional
+        For irregular times: a duration such as "1D", or a number if the times are numbers. The
+        times then get no calendar, and the components move by each gap as in continuous time.
+        Their parameters are per unit, the initial state lies one unit before the first time, and
+        a jump is likelier after a long gap. `steps` may be an index of times.
 
     Returns
     -------
@@ -81,8 +87,11 @@ class StateSpace:
         observed: Any = None,
         steps: int | Panel | None = None,
         dims: str | Sequence[str] | None = None,
+        *,
+        time_unit: Any = None,
     ) -> Tensor:
-        registrar = SeriesRegistrar(name, observed, steps, dims, takes_panel=True)
+        unit = None if time_unit is None else read_time_unit(time_unit)
+        registrar = SeriesRegistrar(name, observed, steps, dims, takes_panel=True, time_unit=unit)
         builder = StateSpaceBuilder([system], [obs_noise], inputs, registrar.n_times, registrar)
         warn_of_confounded_means(system.parts, builder.specs[0].obs_noise)
         return builder.add_to_model(StateSpaceRV)

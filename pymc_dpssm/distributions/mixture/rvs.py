@@ -115,7 +115,8 @@ class FiniteLabelsRV(PathRV, ClusterRV):
 
 
 @register_logp(FiniteLabelsRV)
-def _finite_logp(op: FiniteLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+def finite_logp(op: FiniteLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    """The logp of a finite mixture's labels. The last of the `inputs` is the weights."""
     labels, weights = op.panel_index.packed(values[0]), inputs[-1]
     logp = times_log(slot_counts(labels, op.capacity), weights).sum()
     logp = or_impossible(logp, pt.all((labels >= 0) & (labels <= op.capacity - 1)))
@@ -138,8 +139,12 @@ class UrnLabelsRV(PathRV, ClusterRV):
     def first_path(self, times: Tensor) -> Tensor:
         return pt.zeros_like(times)
 
+    def draw_unchecked(self, rng: np.random.Generator, n_times: int, *params: Any) -> Array:
+        """Draw labels in their order of appearance, without a look at the limit on clusters."""
+        return draw_labels(dp_urn(self.capacity, *params), np.zeros(0, np.int32), n_times, rng)
+
     def draw_path(self, rng: np.random.Generator, n_times: int, *params: Any) -> Array:
-        labels = draw_labels(dp_urn(self.capacity, *params), np.zeros(0, np.int32), n_times, rng)
+        labels = self.draw_unchecked(rng, n_times, *params)
         if len(number_by_size(labels, self.capacity)) == self.capacity < n_times:
             message = limit_message(self.mixture, self.capacity)
             warnings.warn(message, ClusterLimitWarning, stacklevel=2)
@@ -147,7 +152,8 @@ class UrnLabelsRV(PathRV, ClusterRV):
 
 
 @register_logp(UrnLabelsRV)
-def _urn_logp(op: UrnLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+def urn_logp(op: UrnLabelsRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    """The logp of an urn's labels. The last three `inputs` are the urn's parameters."""
     labels, (alpha, discount, p_active) = op.panel_index.packed(values[0]), inputs[-3:]
     counts = slot_counts(labels, op.capacity)
     active, order = counts.sum(), np.arange(op.capacity)

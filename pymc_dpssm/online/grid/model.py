@@ -95,6 +95,11 @@ class GridModel:
         self.is_nonlinear = isinstance(self.series.owner.op, NonlinearRV)
         if not self.is_nonlinear:
             refuse_diffuse(self.meta, "GridFilter")
+            if self.meta.continuous is not None:
+                raise ValueError(
+                    "GridFilter takes evenly spaced observations, but `model` has a `time_unit`. "
+                    "Put the data on a grid with .resample(), or use dp.sample."
+                )
         if self.series in model.free_RVs and getattr(self.meta, "has_default_start", False):
             raise ValueError(
                 f"`model` has no data for {self.series.name!r} to scale its initial state to. Give "

@@ -57,8 +57,10 @@ def values_of(value: Any, argument: str) -> Any:
     return typical_value(value)
 
 
-def read_observed(value: Any, argument: str = "observed", ordered: bool = True) -> Observed:
-    """Check one series, (T,) or (T, p). If it is `ordered`, its dates are put on their calendar."""
+def read_observed(
+    value: Any, argument: str = "observed", ordered: bool = True, irregular: bool = False
+) -> Observed:
+    """Check one series, (T,) or (T, p). If it is `ordered`, its times go through `lay_out`."""
     if isinstance(value, Observed):
         return value
     value = time_first(value, argument, squeeze=True)
@@ -79,7 +81,9 @@ def read_observed(value: Any, argument: str = "observed", ordered: bool = True) 
         raise ValueError(f"`{argument}` is wholly missing (NaN); it needs at least one value.")
     index, columns = axis_labels(value)
     data = Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
-    return data.laid_out(lay_out(index, argument)) if index is not None and ordered else data
+    if index is None or not ordered:
+        return data
+    return data.laid_out(lay_out(index, argument, irregular=irregular))
 
 
 class SeriesTimes(NamedTuple):
@@ -88,6 +92,7 @@ class SeriesTimes(NamedTuple):
     layout: RowLayout
     panel_index: PanelIndex = ONE_SERIES
     is_observed: Any = True  # (N,) over the packed times, or one value for all
+    is_irregular: bool = False  # whether they have a `time_unit`, so that numbers are times too
 
     @classmethod
     def of_length(cls, n_times: int) -> "SeriesTimes":
@@ -145,7 +150,9 @@ def table_rows(
     require_known(values[rows], is_needed, index, columns, argument)
     whole = None
     if labels is not None and len(values) > np.count_nonzero(rows >= 0):
-        is_ordered = isinstance(labels, DATES) or (labels.dtype.kind in "iuf" and is_even(index))
+        is_ordered = isinstance(labels, DATES) or (
+            labels.dtype.kind in "iuf" and (times.is_irregular or is_even(index))
+        )
         if is_ordered and labels.max() > labels[rows[rows >= 0]].max():
             whole = pd.DataFrame(values, labels, columns)
     return TableRows(rows[held(rows >= 0)], (rows < 0) | np.isnan(values[rows]).any(axis=1), whole)

@@ -14,7 +14,7 @@ from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.members import OneMember, placeholders
 from pymc_dpssm.specs.data.observed import Observed, values_of
 from pymc_dpssm.specs.data.panel_data import read_table
-from pymc_dpssm.specs.data.panel_index import PanelIndex
+from pymc_dpssm.specs.data.panel_index import IrregularPanelIndex, PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, checked_name
 from pymc_dpssm.specs.data.time_index import RowLayout, storable
 
@@ -44,6 +44,8 @@ class Panel:
         In the last three a member runs from its first value to its last.
     dim : str, default "member"
         The name of the dimension over the members, in the model and in results.
+    irregular : bool, default False
+        Keep each member's own times, with no calendar, for a `StateSpace` with a `time_unit`.
 
     Attributes
     ----------
@@ -73,12 +75,15 @@ class Panel:
     """
 
     _given: RowLayout | None = None  # as in `Observed`
+    _has_time: Array | None = None  # (S, T), if it is irregular
 
-    def __init__(self, data: Any, dim: str = "member") -> None:
+    def __init__(self, data: Any, dim: str = "member", *, irregular: bool = False) -> None:
         if checked_name(dim, "dim") in _RESERVED:
             raise ValueError(f"`dim` cannot be {dim!r}, which results use. Try 'member'.")
         self.dim, self._tensor = dim, data if isinstance(data, Variable) else None
-        table = read_table(values_of(data, "data"), dim)
+        table = read_table(values_of(data, "data"), dim, irregular)
+        if irregular and table.times is None:
+            raise ValueError("`irregular` is true, so `data` needs times, but has none.")
         values, self.index, self.columns = table.values, table.times, table.columns
         if table.layout is not None:
             self._given = table.layout
@@ -102,6 +107,8 @@ class Panel:
         has_time = seen if table.given is None else table.given
         self._start = has_time.argmax(axis=1)
         self.lengths = has_time.shape[1] - has_time[:, ::-1].argmax(axis=1) - self._start
+        if irregular:
+            self._has_time, self.lengths = has_time, has_time.sum(axis=1)
 
     def _first(self, among: Array) -> str:
         """The label of the first member in a mask (S,), for an error message."""
@@ -128,6 +135,8 @@ class Panel:
         chosen.members = self.members[rows] if self._is_labelled else members
         chosen._values, chosen._start = self._values[rows], self._start[rows]
         chosen.lengths = self.lengths[rows]
+        if self._has_time is not None:
+            chosen._has_time = self._has_time[rows]
         return chosen
 
 
@@ -153,6 +162,8 @@ def read_panel(
     panel_index = PanelIndex(
         panel.dim, panel.members, panel._start, panel.lengths, panel._values.shape[1]
     )
+    if panel._has_time is not None:
+        panel_index = IrregularPanelIndex(panel.dim, panel.members, panel._has_time)
     values = panel_index.packed(panel._values)
     return Observed(
         values,
@@ -163,6 +174,20 @@ def read_panel(
         panel_index,
         panel._given,
     )
+
+
+def check_spacing(panel: Panel, irregular: bool, argument: str) -> None:
+    """Raise unless a panel keeps its members' own times just if the model has a `time_unit`."""
+    if irregular and panel._has_time is None:
+        raise ValueError(
+            f"`{argument}` is a Panel on a calendar, but `time_unit` needs each member's own "
+            "times. Build it with dp.Panel(..., irregular=True)."
+        )
+    if not irregular and panel._has_time is not None:
+        raise ValueError(
+            f"`{argument}` is a Panel with `irregular=True`, which needs a StateSpace with a "
+            "`time_unit`."
+        )
 
 
 def has_times(panel: Panel) -> bool:
@@ -203,9 +228,7 @@ def values_at(
         given_times, needed_times = ordered.index, index
     elif np.array_equal(ordered.lengths, panel_index.lengths):
         needed_times = given_times
-        panel_index = PanelIndex(
-            panel_index.dim, panel_index.members, ordered._start, ordered.lengths, len(given_times)
-        )
+        panel_index = read_panel(ordered).panel_index
     elif len(given_times) != len(needed_times):
         s = int(np.argmax(ordered.lengths != panel_index.lengths))
         raise ValueError(
@@ -315,8 +338,10 @@ def _check_covers(
     """
     given_index = read_panel(panel._in_order(panel_index.members, argument)).panel_index
     is_alike = panel.index is None or index is None or panel.index.equals(index)
-    late = given_index.first > panel_index.first
+    late: Any = given_index.first > panel_index.first
     early = given_index.first + given_index.lengths < panel_index.first + panel_index.lengths
+    if given_index.shape == panel_index.shape:  # irregular members may also lack times in between
+        late, early = False, (panel_index.has_time & ~given_index.has_time).any(axis=1)
     if not is_alike or given_index.shape != panel_index.shape or (late | early).any():
         raise ValueError(
             f"`{argument}` must be a Panel on the same grid as `observed`, {panel_index}, with a "

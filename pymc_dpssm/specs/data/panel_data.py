@@ -34,14 +34,20 @@ class PanelTable(NamedTuple):
     layout: RowLayout | None = None  # of the rows of a wide table, if its times were changed
 
 
-def _common_axis(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    """The even axis that holds all the indexes, and the places of each one's times on it."""
+def _union(indexes: list[pd.Index]) -> pd.Index:
+    """The distinct times of all the indexes, which must be of one kind."""
     union = indexes[0].append(indexes[1:]).unique()
     if len({index.dtype.kind.replace("u", "i").replace("f", "i") for index in indexes}) > 1 or (
         union.dtype == object and indexes[0].dtype != object
     ):
         kinds = sorted({str(index.dtype) for index in indexes})
         raise TypeError(f"The members of `data` need times of one kind, got {kinds}.")
+    return union
+
+
+def _common_axis(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The even axis that holds all the indexes, and the places of each one's times on it."""
+    union = _union(indexes)
     if union.inferred_type == "string":
         longest = max(indexes, key=len)
         if len(longest) < len(union):
@@ -73,12 +79,12 @@ def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
         raise ValueError(
             "The members of `data` must share one grid of times, but each one's times fall "
             "between the others'. Round them to a common grid, or pass the values alone. Truly "
-            "irregular times need a StateSpace with a `time_unit`."
+            "irregular times need `irregular=True`, and a StateSpace with a `time_unit`."
         )
     return axis, places
 
 
-def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
+def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) -> PanelTable:
     """Align separate series on their indexes, or at position 0 if they have none."""
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
@@ -104,7 +110,10 @@ def _from_members(members: pd.Index | None, series: list[Any]) -> PanelTable:
                 )
             arrays[s] = array[:, columns[s].get_indexer(columns[0])]
     index, places = None, [np.arange(len(array)) for array in arrays]
-    if indexes[0] is not None:
+    if indexes[0] is not None and irregular:
+        index = _union(list(indexes)).sort_values()
+        places = [index.get_indexer(times) for times in indexes]
+    elif indexes[0] is not None:
         try:
             index, places = _shared_grid(list(indexes))
         except ValueError:
@@ -127,14 +136,16 @@ def _keys(keys: Any) -> pd.Index:
     return pd.Index(list(keys), tupleize_cols=False)
 
 
-def _laid_out(table: PanelTable) -> PanelTable:
+def _laid_out(table: PanelTable, irregular: bool) -> PanelTable:
     """A table whose members share their rows, with those on their calendar."""
-    if table.times is None or (layout := lay_out(table.times, "data")).index is table.times:
+    if table.times is None:
+        return table
+    if (layout := lay_out(table.times, "data", irregular=irregular)).index is table.times:
         return table
     return table._replace(values=layout.placed(table.values, 1), times=layout.index, layout=layout)
 
 
-def _from_pandas(data: pd.Series | pd.DataFrame, dim: str) -> PanelTable:
+def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> PanelTable:
     """Read a long table, indexed by `dim` and the time, or a wide one with members in columns."""
     if isinstance(data, pd.DataFrame) and data.index.nlevels == data.columns.nlevels == 1:
         if dim not in data.columns:
@@ -150,7 +161,8 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str) -> PanelTable:
         if data.index.get_level_values(dim).hasnans:
             raise ValueError(f"`data` has a row whose {dim!r} is missing. Drop that row.")
         groups = dict(iter(data.groupby(level=dim, sort=False, observed=True)))
-        return _from_members(_keys(groups), [group.droplevel(dim) for group in groups.values()])
+        series = [group.droplevel(dim) for group in groups.values()]
+        return _from_members(_keys(groups), series, irregular)
     if isinstance(data, pd.Series) or data.index.nlevels > 1 or dim in list(data.columns):
         raise ValueError(
             f"Long `data` needs an index of two levels, {dim!r} and the time, but has "
@@ -159,26 +171,27 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str) -> PanelTable:
     if data.columns.nlevels == 2 and dim in data.columns.names:
         members = data.columns.unique(dim)
         frames = [data.xs(key, axis=1, level=dim) for key in members]
-        return _from_members(members, frames)._replace(given=None)
+        return _from_members(members, frames, irregular)._replace(given=None)
     values, times = as_floats(data, "data").T, axis_labels(data)[0]
-    return _laid_out(PanelTable(values, _keys(data.columns), times, None))
+    return _laid_out(PanelTable(values, _keys(data.columns), times, None), irregular)
 
 
-def read_table(data: Any, dim: str) -> PanelTable:
+def read_table(data: Any, dim: str, irregular: bool = False) -> PanelTable:
     """Read the `data` of a `Panel`, in any of its forms."""
     data = as_pandas(data)
     if isinstance(data, Mapping):
-        table = _from_members(_keys(data), list(data.values()))
+        table = _from_members(_keys(data), list(data.values()), irregular)
     elif isinstance(data, list | tuple):
-        table = _from_members(None, list(data))
+        table = _from_members(None, list(data), irregular)
     elif isinstance(data, pd.Series | pd.DataFrame):
-        table = _from_pandas(data, dim)
+        table = _from_pandas(data, dim, irregular)
     elif isinstance(data, xr.DataArray):
         if dim not in data.dims or data.ndim < 2:
             raise ValueError(f"`data` needs the dimension {dim!r} and a time, but has {data.dims}.")
         data = time_first(data).transpose(dim, ...)
         labels = axis_labels(data.isel({dim: 0}, drop=True)) if data.size else (None, None)
-        table = _laid_out(PanelTable(as_floats(data, "data"), data.indexes.get(dim), *labels))
+        table = PanelTable(as_floats(data, "data"), data.indexes.get(dim), *labels)
+        table = _laid_out(table, irregular)
     else:
         table = PanelTable(as_floats(data, "data"), None, None, None)
     return table

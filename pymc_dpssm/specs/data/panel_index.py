@@ -40,6 +40,16 @@ class PanelIndex:
         return tuple(self.coords)
 
     @property
+    def positions(self) -> Array:
+        """The position (N,) of each packed time within its member."""
+        return np.arange(len(self.member)) - self.starts[self.member]
+
+    @property
+    def has_time(self) -> Array:
+        """Mark the times (S, T) that each member has."""
+        return self.padded(self.time) >= 0
+
+    @property
     def kernel_member(self) -> Array:
         """The `member` of a `KalmanModel`."""
         return self.member
@@ -68,7 +78,7 @@ class PanelIndex:
 
     def padded_path(self, path_at: Callable[[Tensor], Tensor], n_times: Any) -> Tensor:
         """A padded path of integers, as a function of each time's position within its member."""
-        positions = self.padded(self.time - self.first[self.member])
+        positions = self.padded(self.positions)
         return pt.switch(positions < 0, -1, path_at(pt.constant(np.maximum(positions, 0))))
 
     def at_starts(self, values: Tensor) -> Tensor:
@@ -99,6 +109,18 @@ class PanelIndex:
 
     def __repr__(self) -> str:
         return f"{self.shape[0]} {self.dim!r} over {self.shape[1]} times"
+
+
+class IrregularPanelIndex(PanelIndex):
+    """The index of a panel whose members each have some of the common axis' times, and skip others.
+
+    `has_time` (S, T) marks them. The skipped times are no part of a member's model.
+    """
+
+    def __init__(self, dim: str, members: pd.Index, has_time: Array) -> None:
+        first, lengths = has_time.argmax(axis=1), has_time.sum(axis=1)
+        super().__init__(dim, members, first, lengths, has_time.shape[1])
+        self.time = np.nonzero(has_time)[1].copy()
 
 
 class OneSeries(PanelIndex):

@@ -123,17 +123,20 @@ def _irregular(index: pd.Index, argument: str) -> ValueError:
     return ValueError(
         f"The times of `{argument}` are irregular: with {index[good]}, which follows "
         f"{index[good - 1]}, any calendar that holds them is mostly empty. Give a StateSpace a "
-        '`time_unit`, such as "1D", or put them on a grid with .resample(), which leaves NaN in '
-        f"the gaps. {_AS_POSITIONS}"
+        '`time_unit`, such as "1D", and a Panel `irregular=True` too. Or put them on a grid with '
+        f".resample(), which leaves NaN in the gaps. {_AS_POSITIONS}"
     )
 
 
-def lay_out(index: pd.Index, argument: str, sparse: bool = False) -> RowLayout:
+def lay_out(
+    index: pd.Index, argument: str, sparse: bool = False, irregular: bool = False
+) -> RowLayout:
     """Sort dates, and put them on the coarsest calendar that holds them.
 
-    Other labels may be mere row labels, so their rows stay as they are.
+    Other labels may be mere row labels, so their rows stay as they are. If the times are
+    `irregular`, dates and numbers are sorted, and each is a place.
     """
-    if not isinstance(index, DATES):
+    if not (isinstance(index, DATES) or (irregular and index.dtype.kind in "iuf")):
         refuse_ambiguous(index, argument)
         if problem := uneven_labels(index, argument):
             warnings.warn(f"{problem} {_AS_POSITIONS}", UserWarning, stacklevel=5)
@@ -141,6 +144,8 @@ def lay_out(index: pd.Index, argument: str, sparse: bool = False) -> RowLayout:
     check_stamps(index, argument)
     order = index.argsort()
     stamps = index if index.is_monotonic_increasing else index[order]
+    if irregular:
+        return RowLayout(stamps, order, index)
     if (found := _on_calendar(stamps, sparse)) is None:
         raise _irregular(stamps, argument)
     rows = np.full(len(found[0]), -1)
@@ -195,7 +200,7 @@ def uneven_labels(index: pd.Index, argument: str) -> str | None:
     return (
         f"{start} is unevenly spaced: it steps from {index[narrowest]} to {index[narrowest + 1]}, "
         f"but from {index[widest]} to {index[widest + 1]}. Put it on a regular grid with "
-        ".reindex(); the gaps become NaN, which is allowed."
+        ".reindex(); the gaps become NaN, which is allowed. Or give a StateSpace a `time_unit`."
     )
 
 

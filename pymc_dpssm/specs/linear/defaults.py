@@ -103,8 +103,8 @@ def _as_members(part: LinearSystem, panel_index: PanelIndex) -> list[LinearSyste
             setattr(system, key, stand_in := copy.copy(given))
             stand_in.typical = values[s % len(values)]
             if getattr(given, "varies", False):
-                first, length = panel_index.first[s], panel_index.lengths[s]
-                stand_in.typical = stand_in.typical[first:][:length]
+                times = panel_index.time[panel_index.starts[s] :][: panel_index.lengths[s]]
+                stand_in.typical = stand_in.typical[times]
     return systems
 
 

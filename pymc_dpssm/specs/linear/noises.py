@@ -102,6 +102,21 @@ class Gaussian(Noise):
         axes = {self.mean: 2, self._spread: 2 if self._from_sigma else 3}
         return [parameter for parameter, ndim in axes.items() if parameter.ndim == ndim]
 
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether its coordinates are independent and have one variance, for certain."""
+        spread = self._spread
+        is_even = spread.ndim == 1 and spread.is_constant and not np.ptp(spread.typical)
+        return spread.ndim == 0 or is_even
+
+    @property
+    def may_correlate(self) -> bool:
+        """Whether its coordinates may be correlated."""
+        if self._from_sigma or self._spread.ndim < 2:
+            return False
+        is_off_diagonal = ~np.eye(self._spread.shape[-1], dtype=bool)
+        return not self._spread.is_constant or self._spread.typical[..., is_off_diagonal].any()
+
     def may_be_nonzero(self, size: int) -> Array:
         if not (self._spread.is_constant and self.mean.is_constant):
             return super().may_be_nonzero(size)
@@ -203,6 +218,12 @@ class GaussianMixture(Mixture):
         """The component of most variance, under which any data are likeliest to have a density."""
         spreads = np.abs(self._covs.typical).reshape(self.count, -1).sum(axis=1)
         return int(np.argmax(np.where(self.weights.typical > 0, spreads, -1)))
+
+    def zero_components(self) -> list[int]:
+        """The components that are a point mass at zero."""
+        means = np.broadcast_to(self._means.typical, self._means.shape or self.count)
+        moments = np.hstack([m.reshape(self.count, -1) for m in (means, self._covs.typical)])
+        return np.flatnonzero(~moments.any(axis=1)).tolist()
 
     def is_always_on(self, size: int) -> Array:
         covs = self._covs.typical

@@ -90,6 +90,11 @@ class Seasonal(LinearSystem):
         start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
         super().__init__(transition, design, noise, selection, name=name, **start)
 
+    @property
+    def has_sinusoids(self) -> bool:
+        """Whether its states are pairs that rotate, and not the latest effects."""
+        return self._sinusoids
+
     def _noise_size_reason(self, default_selection: bool) -> str:
         return "one per state" if self._sinusoids else "for the latest effect"
 
