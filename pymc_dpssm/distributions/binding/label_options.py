@@ -72,6 +72,15 @@ def _urn_weights(mixture: MixtureState, new: Array, leave_out: bool) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def _over_gaps(mixture: MixtureState, weights: Array) -> Array:
+    """A mixture's weights (1 or T, options), with the chance of no jump that each gap gives."""
+    if not len(mixture.quiet_odds):
+        return weights
+    is_quiet = np.arange(weights.shape[1]) == mixture.quiet + 1
+    weights = weights * np.where(is_quiet, mixture.quiet_odds[:, None], 1)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def with_extra_slots(bank: NoiseBank, slots: int) -> NoiseBank:
     """A copy of a bank with more slots."""
     means, covs = (
@@ -102,6 +111,7 @@ def _noise_options(
             covs,
         )
         tables.append(_urn_weights(mixture, weights, leave_out))
+    tables = list(map(_over_gaps, mixtures, tables))
     weights = np.zeros((len(tables), *np.max([(1, 1), *(t.shape for t in tables)], axis=0)))
     for row, table in zip(weights, tables, strict=True):
         row[:, : table.shape[1]] = table

@@ -11,6 +11,7 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import GroupEvaluator, named_parameters, value_of
 from pymc_dpssm.distributions.linear.meta import MixtureSite, StateSpaceParameters
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
+from pymc_dpssm.distributions.mixture.gap_rvs import with_quiet_odds
 from pymc_dpssm.distributions.mixture.rvs import as_niw_prior, dp_urn, finite_urn, mixture_prior
 from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV
 from pymc_dpssm.kernels.kalman.model import KalmanModel, check_model
@@ -99,7 +100,8 @@ def prior_tensors(model: pm.Model, site: MixtureSite) -> dict[str, Tensor]:
     for name in site.variables:
         if model.named_vars.get(name) not in model.basic_RVs:
             raise ValueError(f"The mixture {site.name!r} has lost its random variable {name!r}.")
-    return mixture_prior(model[name] for name in site.variables)
+    prior = mixture_prior(model[name] for name in site.variables)
+    return prior if site.quiet is None else with_quiet_odds(prior, site.quiet)
 
 
 def mixture_state(
@@ -114,6 +116,9 @@ def mixture_state(
         urn = dp_urn(capacity, prior["alpha"], prior["discount"], prior["p_active"])
         base = as_niw_prior(prior["mu"], prior["kappa"], prior["nu"], prior["scale"])
     labels = bank.labels[site.source]
-    return MixtureState(
+    mixture = MixtureState(
         site.in_state, site.source, site.start, labels, bank.means, bank.covs, urn, base
     )
+    if site.quiet is None:
+        return mixture
+    return mixture._replace(quiet=site.quiet, quiet_odds=np.array(prior["quiet_odds"], np.float64))
