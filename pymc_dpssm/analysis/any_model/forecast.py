@@ -16,6 +16,7 @@ from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
     extended_times,
+    for_forecast,
     for_record,
     read_future,
     require_chain,
@@ -137,7 +138,7 @@ def _forecast_over_gaps(
     _require_room(fit, len(time := layout.index))
     defaults = later_values(fit.meta, time) if past_end else {}
     future = read_future(fit.meta, inputs, layout, past_end, panel_index, defaults)
-    meta = fit.meta.with_gaps(gaps)
+    meta = for_forecast(fit, times, time[panel_index.time]).with_gaps(gaps)
     return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed)
 
 
@@ -273,7 +274,8 @@ def forecast(
     defaults = later_values(fit.meta, time) if past_end else {}
     future = read_future(fit.meta, inputs, time, past_end, panel_index, defaults)
     times = extended_times(fit, seen, steps)
-    return _draw_times(fit, fit.meta, times, time, panel_index, future, None, random_seed)
+    meta = for_forecast(fit, times, time[panel_index.time])
+    return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed)
 
 
 def simulate(

@@ -6,6 +6,7 @@ and `with_new_labels` draws the new times' labels and regimes from their priors.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from pymc_dpssm.specs.data.gaps import gaps_before
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.time_index import RowLayout
+from pymc_dpssm.specs.linear.wall_clock import elapsed_step
 
 
 class ExtendedTimes(NamedTuple):
@@ -61,11 +63,29 @@ def for_record(
 
     Without a `time`, its rows lie one unit apart.
     """
+    if (clock := meta.wall_clock) is not None:
+        shifts = np.zeros(len(panel_index.time))
+        if time is not None and elapsed_step(time, meta.continuous and meta.continuous.unit):
+            clock = clock._replace(first=time[0])
+            clock.warn_of_slipping(time)
+            shifts = clock.shifts_at(time)[panel_index.time]
+        meta = replace(meta, wall_clock=clock._replace(shifts=shifts))
     if meta.continuous is None:
         return meta
     if time is not None:
         return meta.with_gaps(gaps_before(time, panel_index, meta.continuous.unit))
     return meta.with_gaps(np.ones(len(panel_index.time)))
+
+
+def for_forecast(fit: LinearFit, times: ExtendedTimes, new: pd.Index) -> StateSpaceMeta:
+    """The metadata with the clocks of an extended series, whose packed new times are `new`."""
+    if (clock := fit.meta.wall_clock) is None:
+        return fit.meta
+    shifts = clock.shifts_at(fit.time)[fit.panel_index.time[times.rows]]
+    if not shifts.any():  # or else building the model has warned
+        clock.warn_of_slipping(new)
+    shifts[times.is_new] = clock.shifts_at(new)
+    return replace(fit.meta, wall_clock=clock._replace(shifts=shifts))
 
 
 def read_future(
@@ -137,7 +157,7 @@ def extend_model(
     """Carry a draw's model over to other times, with the `future` that `read_future` gives.
 
     The data at the new times are missing, and their labels and regimes are yet to be drawn. Any
-    gaps in `meta` must be those of the other times.
+    gaps and clocks in `meta` must be those of the other times.
     """
     (rows, is_new, member, origin), parameters = times, at_point.parameters
     fields, regimes, n = {}, meta.dimensions.regimes, meta.dimensions.states

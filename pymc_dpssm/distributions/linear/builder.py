@@ -49,6 +49,7 @@ from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.specs.linear.roles import RegimeSpec, state_roles
 from pymc_dpssm.specs.linear.systems import System
+from pymc_dpssm.specs.linear.wall_clock import on_wall_clock
 
 
 class StateSpaceBuilder:
@@ -87,6 +88,14 @@ class StateSpaceBuilder:
             self._continuous = in_continuous_time(
                 self.specs[0].parts, names, registrar.times, registrar.time_unit
             )
+        components = [
+            (part, component.name, regime, component.start)
+            for regime, spec in enumerate(self.specs)
+            for part, component in zip(spec.parts, spec.components, strict=True)
+        ]
+        self._clock = on_wall_clock(components, aligner.times, registrar and registrar.time_unit)
+        if registrar and self._clock and self._clock.following:
+            registrar.fix_times("`wall_clock`")
         self.mixtures = _distinct_mixtures(self.specs)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])
         warn_of_free_diffuse_matrices(self.specs[0].parts)
@@ -195,6 +204,7 @@ class StateSpaceBuilder:
             differs_by_member=any(spec.differs_by_member for spec in specs),
             unknown=tuple(entry for spec in specs for entry in spec.unknown),
             continuous=self._continuous,
+            wall_clock=self._clock,
         )
 
     def _in_model(self, site: MixtureSite) -> MixtureSite:

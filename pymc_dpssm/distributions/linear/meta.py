@@ -11,6 +11,7 @@ from pymc_dpssm.ops.kalman import Dimensions, KalmanArrays
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.tables import Levels
 from pymc_dpssm.specs.linear.continuous_time import ContinuousTime
+from pymc_dpssm.specs.linear.wall_clock import WallClock
 
 INPUTS = "inputs"
 # The parameters that hold one matrix per regime, or per regime and time or member.
@@ -134,6 +135,7 @@ class StateSpaceMeta:
     # By component, or for the `INPUTS`, the packed times whose values were not given.
     unknown: tuple[tuple[str, Array], ...] = ()
     continuous: ContinuousTime | None = None  # under a `time_unit`, which the parameters are per
+    wall_clock: WallClock | None = None  # if a change of the clocks would matter to a season
 
     def arrays(self, parameters: StateSpaceParameters, member: Array | None = None) -> KalmanArrays:
         """The inputs of the likelihood Op, as tensors or as arrays like `parameters`.
@@ -144,6 +146,9 @@ class StateSpaceMeta:
         arrays = parameters.kalman_arrays(self.dimensions.regimes, member)
         if self.continuous is not None:
             arrays = self.continuous.over_gaps(arrays, self.dimensions.state_edges)
+        if self.wall_clock is not None:
+            sizes = self.dimensions.regimes, self.dimensions.states
+            arrays = arrays._replace(design=self.wall_clock.shifted(arrays.design, member, *sizes))
         return arrays
 
     def with_gaps(self, gaps: Array) -> "StateSpaceMeta":

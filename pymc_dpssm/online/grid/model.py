@@ -101,6 +101,11 @@ class GridModel:
                     "GridFilter takes evenly spaced observations, but `model` has a `time_unit`. "
                     "Put the data on a grid with .resample(), or use dp.sample."
                 )
+            if self.meta.wall_clock is not None and self.meta.wall_clock.following:
+                raise ValueError(
+                    "GridFilter does not see the clocks change, but `model` has a season with "
+                    "`wall_clock=True`. Give the data local times without a zone, or use dp.sample."
+                )
         if self.series in model.free_RVs and getattr(self.meta, "has_default_start", False):
             raise ValueError(
                 f"`model` has no data for {self.series.name!r} to scale its initial state to. Give "

@@ -40,6 +40,10 @@ class Seasonal(LinearSystem):
     harmonics : int, optional
         The number of sinusoids, up to `period / 2`. A period that is not whole takes all of them
         by default, but no more than 10. A few make a long period cheap.
+    wall_clock : bool, optional
+        For times with a zone and steps of less than a day. If true, the pattern keeps to local
+        time when the clocks change, and `period` must be a number. Otherwise it counts the time
+        elapsed, by default with a warning if a daily or weekly pattern then slips.
 
     See Also
     --------
@@ -54,9 +58,12 @@ class Seasonal(LinearSystem):
     --------
     >>> monthly = dp.Seasonal(12, noise=dp.Gaussian(0.1))
     >>> yearly = dp.Seasonal(365.25, harmonics=3)
+    >>> office_hours = dp.Seasonal(24, wall_clock=True)
     """
 
     default_name = "seasonal"
+    # It is set on an instance only if given, which leaves stored fits their stamps.
+    wall_clock: bool | None = None
 
     def __init__(
         self,
@@ -67,9 +74,16 @@ class Seasonal(LinearSystem):
         name: str | None = None,
         *,
         harmonics: int | None = None,
+        wall_clock: bool | None = None,
     ) -> None:
         given = scalar(period, "period").require(lambda value: value >= 2, "at least 2")
         length = float(given.typical)
+        if not isinstance(wall_clock, bool | np.bool_ | None):
+            raise TypeError(f"`wall_clock` must be True, False or None, got {wall_clock!r}.")
+        if wall_clock and not given.is_constant:
+            raise ValueError("`wall_clock` is true, so `period` must be a number, but is a tensor.")
+        if wall_clock is not None:
+            self.wall_clock = bool(wall_clock)
         self._sinusoids = harmonics is not None or not (given.fixed and length.is_integer())
         states = 2 * harmonics if isinstance(harmonics, int) else 0 if self._sinusoids else length
         require_memory(f"A `period` of {length:g}", "Give a few `harmonics`.", 8, states, states)
@@ -94,6 +108,14 @@ class Seasonal(LinearSystem):
     def has_sinusoids(self) -> bool:
         """Whether its states are pairs that rotate, and not the latest effects."""
         return self._sinusoids
+
+    @property
+    def typical_period(self) -> float:
+        """The period, at PyMC's starting point if it is sampled."""
+        if not self._sinusoids or self.size == 1:
+            return self.size + 1.0
+        cosine, sine = self.transition.typical[0, 0, :2]
+        return float(2 * np.pi / np.arctan2(sine, cosine))
 
     def _noise_size_reason(self, default_selection: bool) -> str:
         return "one per state" if self._sinusoids else "for the latest effect"
