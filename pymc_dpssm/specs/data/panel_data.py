@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dpssm._types import Array
+from pymc_dpssm.specs.data.fixed_steps import fixed_step_axis
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
 from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
@@ -45,9 +46,8 @@ def _union(indexes: list[pd.Index]) -> pd.Index:
     return union
 
 
-def _common_axis(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+def _common_axis(indexes: list[pd.Index], union: pd.Index) -> tuple[pd.Index, list[Array]]:
     """The even axis that holds all the indexes, and the places of each one's times on it."""
-    union = _union(indexes)
     if union.inferred_type == "string":
         longest = max(indexes, key=len)
         if len(longest) < len(union):
@@ -71,11 +71,20 @@ def _common_axis(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
     return axis, [axis.get_indexer(times) for times in indexes]
 
 
-def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    """The `_common_axis`, on which some member must take single steps."""
-    axis, places = _common_axis(indexes)
+def _has_single_steps(places: list[Array]) -> bool:
+    """Whether some member has two neighbouring places, or none has two times."""
     gaps = [np.diff(np.sort(positions)).min() for positions in places if len(positions) > 1]
-    if min(gaps, default=1) > 1:
+    return bool(min(gaps, default=1) == 1)
+
+
+def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The `fixed_step_axis`, or else the `_common_axis`, on which some member must take single steps."""
+    union = _union(indexes)
+    axis = fixed_step_axis(union.sort_values()) if isinstance(union, DATES) else None
+    if axis is not None and _has_single_steps(places := list(map(axis.get_indexer, indexes))):
+        return axis, places
+    axis, places = _common_axis(indexes, union)
+    if not _has_single_steps(places):
         raise ValueError(
             "The members of `data` must share one grid of times, but each one's times fall "
             "between the others'. Round them to a common grid, or pass the values alone. Truly "
