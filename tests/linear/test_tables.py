@@ -236,3 +236,23 @@ def test_a_particle_filter_keeps_its_regressors_and_inputs_in_step(form, as_inpu
     assert_allclose(runs(table, MESSY.reset_index()), clean)
     if form != "unlabelled":
         assert_allclose(runs(table, Y[:5], Y[7:]), clean)
+
+
+def test_a_panels_categorical_regressors_become_indicators():
+    days = pd.date_range("2024", periods=5, name="day")
+    skies = {"a": ["sun", "rain", "sun", "fog", "sun"], "b": ["sun", "sun", "rain", "rain", "rain"]}
+    plans = {key: pd.DataFrame({"sky": sky, "x": range(5)}, days) for key, sky in skies.items()}
+    y = dp.Panel({key: pd.Series([1.0, 2, 0, 3], days[:4]) for key in skies})
+    with pm.Model() as model:
+        regression = dp.Regression(dp.Panel(plans), initial_mean=[10, 100, 1], initial_cov=0)
+        dp.StateSpace("y", regression, dp.Gaussian(1.0), observed=y)
+    trace = fixed_trace(model)
+    smoothed = dp.smooth(trace, "y", model=model)
+    assert list(smoothed.state_dim) == [f"regression[{c}]" for c in ("sky_rain", "sky_sun", "x")]
+    np.testing.assert_allclose(smoothed.signal_mean, [[100, 11, 102, 3], [100, 101, 12, 13]])
+    sunny = dp.Panel({key: plan[4:].assign(sky="sun") for key, plan in plans.items()})
+    for inputs, expected in ((None, [104, 14]), (sunny, [104, 104])):
+        future = dp.forecast(trace, "y", 1, inputs, model=model)
+        np.testing.assert_allclose(future.signal.values.ravel(), expected)
+    with pm.Model(), pytest.raises(TypeError, match="`observed` must hold numbers.*'sky'"):
+        dp.StateSpace("y", dp.Level(), dp.Gaussian(1.0), observed=dp.Panel(plans))

@@ -35,7 +35,7 @@ from pymc_dpssm.distributions.switching.markov_chain import check_regimes
 from pymc_dpssm.specs.data.alignment import require_rows, rows_at
 from pymc_dpssm.specs.data.gaps import require_times
 from pymc_dpssm.specs.data.observed import input_shape
-from pymc_dpssm.specs.data.panel import Panel, read_panel
+from pymc_dpssm.specs.data.panel import Panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, whole_number
 from pymc_dpssm.specs.data.results import savable
@@ -149,7 +149,7 @@ def _simulated_times(fit: LinearFit, inputs: Any, steps: Any) -> tuple[RowLayout
         return read_times(steps, continuous.unit, fit.time), False
     first = next(iter(inputs.values()), None) if isinstance(inputs, Mapping) else inputs
     if isinstance(first, Panel):
-        steps, first = read_panel(first).n_times if steps is None else steps, first.index
+        steps, first = first.n_times if steps is None else steps, first.index
         first = None if first is None else first.to_series()
     index = axis_labels(first)[0]
     if steps is None and first is not None:

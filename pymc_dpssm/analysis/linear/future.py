@@ -11,7 +11,7 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.distributions.linear.meta import INPUTS, Exogenous, StateSpaceMeta
 from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.observed import SeriesTimes, read_inputs
-from pymc_dpssm.specs.data.panel import Panel, has_times, values_at
+from pymc_dpssm.specs.data.panel import Panel, has_times, values_at, with_panel_indicators
 from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import (
     as_pandas,
@@ -71,6 +71,7 @@ def future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
     """Read one exogenous variable at the N packed new times, as (N, width)."""
     panel_index, order, in_state = times.panel_index, slice(None), needed.name == INPUTS
     if isinstance(value, Panel):
+        value = with_panel_indicators(value, needed.levels, "inputs")
         order = column_order(value.columns, needed.columns, needed.data_columns)
     else:
         value = in_column_order(_encoded(value, needed), needed.columns, needed.data_columns)

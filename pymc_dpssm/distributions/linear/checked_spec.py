@@ -55,7 +55,7 @@ def read_packed_inputs(
     They can be unknown only where nothing is observed, and only if they do not act `in_state`.
     """
     panel_index, index = times.panel_index, times.labels
-    if isinstance(inputs, Panel) and read_panel(inputs).tensor is not None:
+    if isinstance(inputs, Panel) and read_panel(inputs, argument="inputs").tensor is not None:
         inputs = per_member(inputs)  # which follows pm.set_data
     if isinstance(inputs, Panel):
         if not panel_index.is_panel:

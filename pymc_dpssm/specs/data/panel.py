@@ -15,7 +15,8 @@ from pymc_dpssm.specs.data.members import OneMember, placeholders
 from pymc_dpssm.specs.data.observed import Observed, values_of
 from pymc_dpssm.specs.data.panel_data import read_table
 from pymc_dpssm.specs.data.panel_index import IrregularPanelIndex, PanelIndex
-from pymc_dpssm.specs.data.parameters import Parameter, checked_name
+from pymc_dpssm.specs.data.parameters import Parameter, as_floats, checked_name
+from pymc_dpssm.specs.data.tables import Levels, with_indicators
 from pymc_dpssm.specs.data.time_index import RowLayout, storable
 
 # Results use these for other axes.
@@ -76,6 +77,7 @@ class Panel:
 
     _given: RowLayout | None = None  # as in `Observed`
     _has_time: Array | None = None  # (S, T), if it is irregular
+    levels: Levels | None = None  # of its categorical columns, whose values are codes
 
     def __init__(self, data: Any, dim: str = "member", *, irregular: bool = False) -> None:
         if checked_name(dim, "dim") in _RESERVED:
@@ -87,6 +89,8 @@ class Panel:
         values, self.index, self.columns = table.values, table.times, table.columns
         if table.layout is not None:
             self._given = table.layout
+        if table.levels is not None:
+            self.levels = table.levels
         if values.ndim not in (2, 3) or not values.size:
             raise ValueError(f"`data` has shape {values.shape}, but must be (S, T) or (S, T, p).")
         self._is_labelled, self._is_vector = table.members is not None, values.ndim == 2
@@ -118,6 +122,11 @@ class Panel:
     def coords(self) -> dict[str, pd.Index]:
         return {self.dim: storable(self.members)}
 
+    @property
+    def n_times(self) -> int:
+        """The length T of the common time axis."""
+        return self._values.shape[1]
+
     def __repr__(self) -> str:
         return f"Panel({len(self.members)} {self.dim!r} over {self._values.shape[1]} times)"
 
@@ -148,10 +157,33 @@ def _brief(labels: pd.Index) -> str:
     )
 
 
+def _require_numbers(panel: Panel, argument: str) -> None:
+    """Refuse a panel with categorical columns, which only a regression can take."""
+    for name, levels in (panel.levels or {}).items():
+        raise TypeError(
+            f"`{argument}` must hold numbers, but its column {name!r} holds text or categories "
+            f"such as {levels.tolist()[0]!r}. Only the `X` of a Regression takes those."
+        )
+
+
+def with_panel_indicators(panel: Panel, levels: Levels | None, argument: str) -> Panel:
+    """A panel with its categorical columns as `with_indicators` gives them for these levels."""
+    if not (levels and panel.levels):
+        return panel
+    table = pd.DataFrame(panel._values.reshape(-1, panel._values.shape[2]), columns=panel.columns)
+    for name, found in panel.levels.items():
+        table[name] = pd.Categorical.from_codes(table[name].fillna(-1).astype(int), found)
+    table, encoded = with_indicators(table, levels, argument), copy.copy(panel)
+    encoded._values = as_floats(table, argument).reshape(*panel._values.shape[:2], -1)
+    encoded.columns, encoded.levels = table.columns, None
+    return encoded
+
+
 def read_panel(
     panel: Panel, members: pd.Index | None = None, argument: str = "observed"
 ) -> Observed:
     """Pack a panel's members end to end. `members` gives the order, and must be all of them."""
+    _require_numbers(panel, argument)
     if members is not None:
         if len(members) != len(panel.members):
             raise ValueError(
@@ -216,6 +248,7 @@ def values_at(
 
     They may be NaN where `is_needed` (N,) is false.
     """
+    _require_numbers(panel, argument)
     ordered = panel._in_order(panel_index.members, argument)
     needed_times = pd.RangeIndex(panel_index.shape[1])
     given_times = pd.RangeIndex(ordered._values.shape[1])

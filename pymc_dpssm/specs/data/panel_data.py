@@ -12,7 +12,7 @@ from pymc_dpssm.specs.data.fixed_steps import fixed_step_axis
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
 from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
-from pymc_dpssm.specs.data.tables import as_pandas, axis_labels, time_first
+from pymc_dpssm.specs.data.tables import Levels, as_pandas, axis_labels, category_levels, time_first
 from pymc_dpssm.specs.data.time_index import (
     RowLayout,
     check_stamps,
@@ -33,6 +33,7 @@ class PanelTable(NamedTuple):
     columns: pd.Index | None  # (p,)
     given: Array | None = None  # (S, T): the times that a member was given with, NaN or not
     layout: RowLayout | None = None  # of the rows of a wide table, if its times were changed
+    levels: Levels | None = None  # of the categorical columns, whose values are codes into these
 
 
 def _union(indexes: list[pd.Index]) -> pd.Index:
@@ -93,12 +94,28 @@ def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
     return axis, places
 
 
+def _coded(series: list[Any]) -> tuple[list[Any], Levels | None]:
+    """The members with codes in place of their categorical columns, and those columns' levels."""
+    if not all(isinstance(data, pd.Series | pd.DataFrame) for data in series):
+        return series, None
+    if not any(map(category_levels, series)):
+        return series, None
+    tables = [pd.DataFrame(data) for data in series]
+    levels = category_levels(pd.concat(tables, ignore_index=True))
+    for table in (tables := [table.copy() for table in tables]):
+        for name in table.columns.intersection(list(levels)):
+            codes = levels[name].get_indexer(table[name])
+            table[name] = np.where(codes < 0, np.nan, codes)
+    return tables, levels or None
+
+
 def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) -> PanelTable:
     """Align separate series on their indexes, or at position 0 if they have none."""
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
     names = [f"data[{key!r}]" for key in (range(len(series)) if members is None else members)]
     series = [time_first(data, name, True) for data, name in zip(series, names, strict=True)]
+    series, levels = _coded(series)
     arrays = [as_floats(data, name) for data, name in zip(series, names, strict=True)]
     indexes, columns = zip(*map(axis_labels, series), strict=True)
     for s, (name, array) in enumerate(zip(names, arrays, strict=True)):
@@ -138,7 +155,7 @@ def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) 
     values, given = np.full((*shape, *arrays[0].shape[1:]), np.nan), np.zeros(shape, bool)
     for s, (array, positions) in enumerate(zip(arrays, places, strict=True)):
         values[s, positions], given[s, positions] = array, True
-    return PanelTable(values, members, index, columns[0], given)
+    return PanelTable(values, members, index, columns[0], given, levels=levels)
 
 
 def _keys(keys: Any) -> pd.Index:

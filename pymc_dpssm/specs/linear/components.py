@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.specs.data.alignment import without_gaps
-from pymc_dpssm.specs.data.panel import Panel, gaps_filled, per_member
+from pymc_dpssm.specs.data.panel import Panel, gaps_filled, per_member, with_panel_indicators
 from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor
 from pymc_dpssm.specs.data.tables import (
     Levels,
@@ -276,6 +276,8 @@ class Regression(LinearSystem):
         name: str | None = None,
     ) -> None:
         if isinstance(X, Panel):
+            if X.levels:
+                self.levels, X = X.levels, with_panel_indicators(X, X.levels, "X")
             self.index, self.columns = X.index, X.columns
             if (filled := gaps_filled(X)) is not X:
                 self.gapped_panel = X
