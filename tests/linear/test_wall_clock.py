@@ -63,10 +63,16 @@ def test_it_is_the_season_of_local_times_without_a_zone():
         dp.StateSpace("zoned", season, NOISE, observed=y)
         dp.StateSpace("panel", season, NOISE, observed=dp.Panel([y, y]))
         regime = np.arange(120) % 2
-        dp.SwitchingStateSpace("switching", [season, season], NOISE, regime=regime, observed=y)
+        dp.SwitchingStateSpace("switching", regime, [season, season], NOISE, observed=y)
     names = ("local", "zoned", "panel", "switching")
     local, *others = (logp_at(model, {}, [model[name]]) for name in names)
     np.testing.assert_allclose(others, [local, 2 * local, local])
+
+
+def test_a_member_that_starts_after_the_change_starts_as_it_would_alone():
+    y, season = habits(HOURS), dp.Seasonal(24, None, [1, 0], 0, harmonics=1, wall_clock=True)
+    together, *alone = (build(season, data) for data in (dp.Panel([y, y[90:]]), y, y[90:]))
+    assert logp_at(together, {}) == pytest.approx(sum(logp_at(model, {}) for model in alone))
 
 
 def test_panels_records_and_irregular_times_follow_the_clocks():

@@ -84,7 +84,9 @@ class WallClock(NamedTuple):
         """The kernels' `design` over n states, array or tensor, with an entry for each time."""
         if not (self.following and self.shifts.any()):
             return design
-        shifts, which = np.unique(self.shifts, return_inverse=True)
+        # Each member's pattern starts from the local time of its own first row.
+        at_start = self.shifts[np.searchsorted(member, member)] if len(member) else self.shifts[0]
+        shifts, which = np.unique(self.shifts - at_start, return_inverse=True)
         changes = np.zeros((len(shifts), regimes, n))
         for season in self.following:
             states = slice(season.start, season.start + len(season.design))
