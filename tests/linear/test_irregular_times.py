@@ -164,6 +164,8 @@ def test_a_coefficient_of_zero_is_white_noise_and_a_negative_one_impossible():
     assert logp(model, c=-0.1) == -np.inf
 
 
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::pymc_dpssm.IdentifiabilityWarning")
 def test_sampled_parameters_have_the_right_logp_and_gradient():
     def system(values):
         decay = dp.Autoregressive(values[0], dp.Gaussian(0.8, mean=values[3]), **KNOWN)
@@ -243,7 +245,11 @@ def test_smoothing_and_scores():
 
 @pytest.mark.parametrize(
     ("steps", "origin", "known", "later"),
-    [(2, None, 7, [13, 14]), (dated([20, 12.25]), None, 7, [12.25, 20]), (2, 2, 3, [3.5, 4.5])],
+    [
+        (dated([20, 12.25]), None, 7, [12.25, 20]),
+        pytest.param(2, None, 7, [13, 14], marks=pytest.mark.validate),
+        pytest.param(2, 2, 3, [3.5, 4.5], marks=pytest.mark.validate),
+    ],
 )
 def test_forecasts(steps, origin, known, later):
     system, dense = CASES["trend"]
@@ -259,6 +265,7 @@ def test_forecasts(steps, origin, known, later):
     plt.close("all")
 
 
+@pytest.mark.validate
 def test_simulation_and_predictive_draws():
     system, dense = CASES["trend"]
     model = build(system, pd.Series(Y, TIMES))
@@ -286,7 +293,8 @@ def test_forecast_regressors_follow_their_times():
         signal([11.0])
 
 
-def test_a_panel_is_its_members_alone():
+@pytest.mark.parametrize("draws", [30, pytest.param(1000, marks=pytest.mark.validate)])
+def test_a_panel_is_its_members_alone(draws):
     times = {"a": TIMES, "b": np.array([0.1, 2.5, 4.0, 20.0])}
     ys, coefs = {"a": Y, "b": Y[[0, 1, 2, 4]]}, {"a": 0.6, "b": 0.9}
     doses = {key: pd.Series(X[: len(t), 0], dated(t)) for key, t in times.items()}
@@ -309,7 +317,7 @@ def test_a_panel_is_its_members_alone():
     model = build(system, panel, "1D")
     expected = [logpdf(ys[key], *moments(key, times[key], doses[key])) for key in ys]
     assert logp(model) == pytest.approx(sum(expected))
-    trace = fixed_trace(model, 400)
+    trace = fixed_trace(model, draws)
     scores = dp.one_step_ahead(trace, "y", thin=400, model=model).log_score
     np.testing.assert_allclose(scores.sum("time"), expected)
     alone = dp.Panel({"b": pd.Series(ys["b"], dated(times["b"]))}, irregular=True)
@@ -320,11 +328,11 @@ def test_a_panel_is_its_members_alone():
         future = dp.forecast(trace, "y", steps, [1.0, -1.0], model=model, random_seed=1)
         for key, t in times.items():
             later = t[-1] + np.array([1, 2]) if isinstance(steps, int) else [21, 25.5]
-            draws = future.observed.sel(member=key).dropna("time")
-            assert draws.indexes["time"].equals(dated(later))
+            drawn = future.observed.sel(member=key).dropna("time")
+            assert drawn.indexes["time"].equals(dated(later))
             extended = moments(key, np.r_[t, later], np.r_[doses[key], 1, -1])
             mean, cov = conditional(np.r_[ys[key], np.nan, np.nan], *extended)
-            assert_draws(draws.values[0], mean[-2:], cov[-2:, -2:])
+            assert_draws(drawn.values[0], mean[-2:], cov[-2:, -2:])
     (line, *_) = dp.plot_states(trace, "y", "level", thin=400, model=model).lines
     assert np.isfinite(line.get_ydata()).all()
     plt.close("all")
@@ -381,7 +389,7 @@ def test_the_urns_logp_is_that_of_the_jumps_times_that_of_their_partition():
     assert found == pytest.approx(enumerated()[0][0b01101] + np.log(1 / 6))
 
 
-@pytest.mark.parametrize("finite", [True, False])
+@pytest.mark.parametrize("finite", [True, pytest.param(False, marks=pytest.mark.validate)])
 def test_prior_and_future_jumps_grow_likelier_with_the_gap(finite):
     def assert_shares(jumps, gaps):
         chance = 1 - 0.8**gaps
@@ -407,7 +415,7 @@ def errors_of(jumps, exact, batches=40):
     return np.abs(means.mean(axis=0) - exact) / (means.std(axis=0, ddof=1) / np.sqrt(batches))
 
 
-@pytest.mark.parametrize("finite", [True, False])
+@pytest.mark.parametrize("finite", [pytest.param(True, marks=pytest.mark.validate), False])
 def test_the_moves_match_enumeration_and_need_the_quiet_odds(finite):
     model, exact = jump_model(finite), special.softmax(sum(enumerated())) @ PATTERNS
     at_point = ModelEvaluator(model, model["y"])(model.initial_point())
@@ -478,7 +486,7 @@ def test_units_and_times_that_do_not_fit_are_refused():
     for data, unit, message in refused:
         with pytest.raises(ValueError, match=message):
             build(level, data, unit)
-    with pm.Model(coords={"day": TIMES}), pytest.raises(ValueError, match="cannot be a pm.Data"):
+    with pm.Model(coords={"day": TIMES}), pytest.raises(ValueError, match=r"cannot be a pm\.Data"):
         data = pm.Data("data", np.nan_to_num(Y), dims="day")
         dp.StateSpace("y", level, dp.Gaussian(1.0), observed=data, time_unit=1)
     with pytest.raises(ValueError, match="GridFilter takes evenly spaced"):

@@ -254,5 +254,5 @@ def test_a_panels_categorical_regressors_become_indicators():
     for inputs, expected in ((None, [104, 14]), (sunny, [104, 104])):
         future = dp.forecast(trace, "y", 1, inputs, model=model)
         np.testing.assert_allclose(future.signal.values.ravel(), expected)
-    with pm.Model(), pytest.raises(TypeError, match="`observed` must hold numbers.*'sky'"):
+    with pm.Model(), pytest.raises(TypeError, match=r"`observed` must hold numbers.*'sky'"):
         dp.StateSpace("y", dp.Level(), dp.Gaussian(1.0), observed=dp.Panel(plans))

@@ -38,8 +38,8 @@ def _axes(dates: pd.Index) -> Iterator[pd.Index]:
     if isinstance(dates, pd.PeriodIndex):
         yield pd.period_range(first, last, name=dates.name)[:: np.gcd.reduce(gaps)]
         return
-    # A stretch of eight tells days from business days.
-    stretches = [dates[i : i + n] for n in (2, 3, 8) for i in (0, gaps.argmin(), len(gaps) // 2)]
+    # A stretch of eight tells days from business days, so its step wins a tie.
+    stretches = [dates[i : i + n] for n in (8, 3, 2) for i in (0, gaps.argmin(), len(gaps) // 2)]
     between = pd.date_range if isinstance(dates, pd.DatetimeIndex) else pd.timedelta_range
     for step in dict.fromkeys(_frequency(stretch) for stretch in stretches if len(stretch) > 1):
         if step is not None:

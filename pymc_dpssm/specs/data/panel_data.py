@@ -79,7 +79,7 @@ def _has_single_steps(places: list[Array]) -> bool:
 
 
 def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    """The `fixed_step_axis`, or else the `_common_axis`, on which some member must take single steps."""
+    """The `fixed_step_axis`, or else the `_common_axis`. Some member must take single steps."""
     union = _union(indexes)
     axis = fixed_step_axis(union.sort_values()) if isinstance(union, DATES) else None
     if axis is not None and _has_single_steps(places := list(map(axis.get_indexer, indexes))):
