@@ -42,6 +42,7 @@ from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_fo
 from pymc_dpssm.sampling.sample import sample
 from pymc_dpssm.specs.data.panel import Panel, per_member
 from pymc_dpssm.specs.linear.components import Autoregressive, Convolution, Level, Regression, Trend
+from pymc_dpssm.specs.linear.counts import Binomial, NegativeBinomial, Poisson
 from pymc_dpssm.specs.linear.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.linear.noises import (
     DPMixture,
@@ -55,6 +56,7 @@ from pymc_dpssm.specs.nonlinear.accuracy import AccuracyWarning
 from pymc_dpssm.specs.switching.jump_markov_prior import JumpMarkovPrior, StickyDP
 from pymc_dpssm.steps.birth_death import BirthDeathStep
 from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
+from pymc_dpssm.steps.count_step import CountStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.guards import guard_pymc
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
@@ -66,12 +68,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Autoregressive",
+    "Binomial",
     "BirthDeathMixture",
     "BirthDeathStep",
     "BlockedTrajectoryStep",
     "ChangePoints",
     "ClusterLimitWarning",
     "Convolution",
+    "CountStep",
     "Cycle",
     "DPMClusterStep",
     "DPMixture",
@@ -89,10 +93,12 @@ __all__ = [
     "Lineages",
     "LinearSystem",
     "MarkovChain",
+    "NegativeBinomial",
     "NonlinearStateSpace",
     "NormalInverseWishart",
     "Panel",
     "ParticleFilter",
+    "Poisson",
     "Regression",
     "Seasonal",
     "SequentialMixture",

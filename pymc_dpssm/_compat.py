@@ -254,6 +254,7 @@ def as_trace(posterior: xr.Dataset) -> Any:
 class PyMCHooks(NamedTuple):
     """What to call around the functions of PyMC, which has no hooks of its own."""
 
+    before_assigning: Callable[[pm.Model], None]  # steps to the variables
     before_sampling: Callable[[pm.Model, Sequence[Any]], None]  # with the steps that were given
     before_fitting: Callable[[pm.Model, str], None]  # with the name of a method that has no steps
     before_jax: Callable[[pm.Model, str], None]  # with the words for what asks for JAX
@@ -326,7 +327,7 @@ def install_hooks(hooks: PyMCHooks) -> None:
     def converted(given: dict[str, Any], idata: Any) -> None:
         hooks.after_trace(idata, given["self"].model)
 
-    _wrap(mcmc, "assign_step_methods", after=sampling)
+    _wrap(mcmc, "assign_step_methods", lambda of: hooks.before_assigning(of["model"]), sampling)
     _wrap(mcmc, "init_nuts", compiling)
     _wrap(mcmc, "instantiate_steppers", compiling)
     _wrap(mcmc, "_sample_external_nuts", compiling, sampled_outside)

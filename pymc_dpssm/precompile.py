@@ -36,6 +36,7 @@ from pymc_dpssm.online.grid.filter import GridFilter
 from pymc_dpssm.online.particle.filter import ParticleFilter
 from pymc_dpssm.sampling.sample import sample
 from pymc_dpssm.specs.linear.components import Convolution
+from pymc_dpssm.specs.linear.counts import NegativeBinomial
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian
 from pymc_dpssm.specs.linear.periodic import Seasonal
 
@@ -87,6 +88,18 @@ def _seasons(n_states: int) -> None:
     _regimes(n_states, Seasonal(4))
 
 
+def _counts() -> None:
+    for n_states in _SIZES.values():
+        for season in (None, Seasonal(4)):
+            with pm.Model():
+                system, law = (
+                    _states(n_states, Gaussian(1), season),
+                    NegativeBinomial(pm.Exponential("alpha", 1)),
+                )
+                StateSpace("y", system, law, observed=np.round(_Y + 1))
+                log_likelihood(_fit(), "y")
+
+
 def _chains() -> None:
     with pm.Model():
         pm.Flat("x")
@@ -134,6 +147,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "particles": _particles,
     "lineages": _lineages,
     "chains": _chains,
+    "counts": _counts,
     "densities": _densities,
     "jump-markov": _jump_markov,
     **{f"{name}-seasons": partial(_seasons, n_states) for name, n_states in _SIZES.items()},

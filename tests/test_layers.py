@@ -18,7 +18,7 @@ LAYERS = {
     "_types": "",
     "_compat": "",
     "kernels": "runtime < numerics < kalman, nonlinear < augmented"
-    " < dirichlet, switching, grid"
+    " < dirichlet, switching, grid, counts"
     " < mixture, jump_markov, particle, scoring, birth_death < density < chain",
     "specs": "data < linear, switching, nonlinear < birth_death",
     "programs": "compiler < filters",

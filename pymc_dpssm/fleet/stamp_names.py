@@ -154,6 +154,8 @@ def stamp_property(op: Any, value: Any) -> Any:
     vars(meta).pop("chain_name", None)
     if not meta.unknown:
         vars(meta).pop("unknown", None)
+    if meta.counts is None:
+        vars(meta).pop("counts", None)
     if meta.continuous is None:
         vars(meta).pop("continuous", None)
     if meta.wall_clock is None or not meta.wall_clock.following:

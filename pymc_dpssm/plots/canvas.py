@@ -8,7 +8,9 @@ import xarray as xr
 from scipy import stats
 
 from pymc_dpssm.analysis.base.draws import Draws
+from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.specs.data.parameters import tails
+from pymc_dpssm.specs.linear.counts import rough_signal
 
 Axes = Any
 _MEMBERS_SHOWN = 4
@@ -85,6 +87,14 @@ def chosen_members(fit: Draws, members: Any) -> dict[str, Any]:
 def data_of(fit: Draws, members: Any = None) -> list[xr.DataArray]:
     """The observed data, as one array for each series of each chosen member."""
     return by_series(fit.labelled(fit.y, "time", "series").isel(chosen_members(fit, members)))
+
+
+def data_as_signal(fit: Draws, members: Any = None) -> list[xr.DataArray]:
+    """The same as `data_of`, but with counts as rough log rates or logits."""
+    if not isinstance(fit, LinearFit) or (law := fit.first.counts) is None:
+        return data_of(fit, members)
+    signal = fit.labelled(rough_signal(law.family, law.counts, law.exposures), "time", "series")
+    return by_series(signal.isel(chosen_members(fit, members)))
 
 
 def draw_curve(ax: Axes, x: Any, middle: Any, low: Any, high: Any, **style: Any) -> Any:

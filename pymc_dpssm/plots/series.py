@@ -15,6 +15,7 @@ from pymc_dpssm.plots.canvas import (
     Axes,
     by_series,
     chosen_members,
+    data_as_signal,
     data_of,
     draw_band,
     draw_data,
@@ -100,7 +101,7 @@ def plot_states(
             continue
         is_level = state.endswith("level") and fit.n_series == 1
         for signal, data in zip(
-            by_series(smoothed.signal_mean), data_of(fit, members), strict=True
+            by_series(smoothed.signal_mean), data_as_signal(fit, members), strict=True
         ):
             if is_level or any(signal.variable.equals(mean.variable) for mean in means):
                 draw_data(panel, data)
@@ -118,6 +119,8 @@ def plot_components(
     model: pm.Model | None = None,
 ) -> Axes:
     """Plot the signal over the data, and below it each component's share.
+
+    Counts have their expected value in the first panel, and log rates or logits below it.
 
     Parameters
     ----------
@@ -145,7 +148,8 @@ def plot_components(
     """
     chosen = chosen_members(fit := LinearFit.of_series(idata, name, model, thin), members)
     smoothed = smooth_fit(fit).isel(chosen)
-    shares = ["signal", *(component.name for component in fit.meta.components)]
+    first = "signal" if fit.meta.counts is None else "expected"
+    shares = [first, *(component.name for component in fit.meta.components)]
     axes = stacked_axes(ax, len(shares))
     for panel, share in zip(axes, shares, strict=True):
         _draw_share(panel, smoothed, share, prob)

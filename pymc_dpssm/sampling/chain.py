@@ -18,6 +18,8 @@ from pymc_dpssm.sampling.functions import GraphFunction, NotCompilable, Template
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.compile_ahead import compile_ahead
+from pymc_dpssm.steps.count_moves import CountMoves
+from pymc_dpssm.steps.count_step import CountStep, claim_law_parameters
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.initialization import ChainInitializer
 from pymc_dpssm.steps.mixture_moves import MixtureMoves
@@ -25,7 +27,11 @@ from pymc_dpssm.steps.moves import DiscreteMoves
 from pymc_dpssm.steps.regime_moves import RegimeMoves
 
 # In the order of an iteration. The mixtures come last, so their likelihood is that of the draw.
-_MOVES: dict[Any, Any] = {BlockedTrajectoryStep: RegimeMoves, DPMClusterStep: MixtureMoves}
+_MOVES: dict[Any, Any] = {
+    BlockedTrajectoryStep: RegimeMoves,
+    CountStep: CountMoves,
+    DPMClusterStep: MixtureMoves,
+}
 _ATTEMPTS = 10  # at a scattered start with a finite logp
 
 
@@ -34,6 +40,7 @@ def _assign_steps(model: pm.Model) -> dict[Any, list[Tensor]]:
     for variable in model.basic_RVs + model.potentials + model.deterministics:
         if not isinstance(variable.type, pt.TensorType):
             raise NotCompilable(f"{variable.name!r} is no plain tensor")
+    claim_law_parameters(model)
     assigned: dict[Any, list[Tensor]] = {}
     for variable in model.free_RVs:
         step, value = assigned_step(variable), model.rvs_to_values[variable]
@@ -153,13 +160,14 @@ class Chain:
         logp, gradient = np.zeros(()), np.zeros_like(position)
         evaluate = CallSequence(compiled.gradient.bind(point, [logp, *_views(gradient, shapes)]))
 
-        calls, self.tallies, logliks = [], [], list[Array]()
+        calls, self.tallies, logliks, inner = [], [], list[Array](), list[CallSequence]()
         for moves in compiled.moves:
             bound = moves.bind(point, rng)
             for function, targets in bound.inputs:
                 calls += function.bind(point, targets)
             calls += bound.calls
             logliks += bound.logliks
+            inner += bound.by_address
             self.tallies.append({name: self._trace(v) for name, v in bound.tallies.items()})
         move = CallSequence(calls)
 
@@ -174,7 +182,7 @@ class Chain:
         target = Target(position, logp, gradient, evaluate.addresses)
         table = np.array([(address_of(a), address_of(t), a.nbytes) for a, t in self._copies])
         given = target, move.addresses, record.addresses, table, stats, self.progress, rng
-        self._sequences = evaluate, move, record  # which the kernel knows only by address
+        self._sequences = evaluate, move, record, inner  # which kernels know only by address
         self._run = CallSequence([BoundCall(run_chain, settings, *given)])
 
     def run(self) -> None:

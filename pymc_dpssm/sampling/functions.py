@@ -126,6 +126,11 @@ class TemplateCompiler(PointCompiler):
     def tensors(self, outputs: Sequence[Tensor]) -> GraphFunction:
         return GraphFunction(self.general, self.model.value_vars, self.general.at_values(outputs))
 
+    def logp_and_tensors(self, variables: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+        logp = total(self.general.terms[variable] for variable in variables)
+        tensors = [logp, *self.general.at_values(outputs)]
+        return GraphFunction(self.general, self.model.value_vars, tensors)
+
     def log_terms(self, variables: Sequence[Tensor], is_hot: bool) -> Callable[..., Any]:
         terms = [self.general.terms[variable] for variable in variables]
         mode = "NUMBA" if is_hot else UNCOMPILED_LOGP

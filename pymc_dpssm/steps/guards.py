@@ -11,11 +11,13 @@ import pymc as pm
 from pymc_dpssm._compat import ChainStep, PyMCHooks, install_hooks
 from pymc_dpssm._types import Tensor
 from pymc_dpssm.distributions.base.kernel_rv import KernelRV, is_auxiliary, observed_series
+from pymc_dpssm.distributions.binding.count_checks import law_parameters
 from pymc_dpssm.distributions.binding.data_warnings import warn_about_data
 from pymc_dpssm.distributions.binding.input_summaries import record_inputs
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
 from pymc_dpssm.specs.data.user_warnings import warn_user
 from pymc_dpssm.steps.compile_ahead import compile_ahead
+from pymc_dpssm.steps.count_step import claim_law_parameters
 
 
 def _listed(variables: Iterable[Tensor]) -> str:
@@ -35,6 +37,12 @@ def _before_sampling(model: pm.Model, steps: Sequence[Any]) -> None:
     singles = _single_steps(steps)
     served = {value for step in singles if isinstance(step, ChainStep) for value in step.vars}
     given = {value: type(step).__name__ for step in singles for value in step.vars}
+    general = {value for step in singles if not isinstance(step, ChainStep) for value in step.vars}
+    if taken := [v for v in law_parameters(model) if model.rvs_to_values[v] in general]:
+        raise ValueError(
+            f"`step` gives {_listed(taken)} to a general step, but only CountStep can sample what "
+            "a law of counts depends on. Name the other variables, as in pm.NUTS([sigma])."
+        )
     stranded = {
         variable: given[value]
         for variable in filter(is_auxiliary, model.free_RVs)
@@ -43,9 +51,9 @@ def _before_sampling(model: pm.Model, steps: Sequence[Any]) -> None:
     if stranded:
         warn_user(
             f"`step` gives {_listed(stranded)} to {' and '.join(sorted(set(stranded.values())))}, "
-            "which cannot explore clusters, regimes or lineages. They stay near their start, so "
-            "the whole posterior will be wrong. Leave out `step`, or give it only your own "
-            "variables, as in pm.Metropolis([sigma])."
+            "which cannot explore clusters, regimes, lineages or counts. They stay near their "
+            "start, so the whole posterior will be wrong. Leave out `step`, or give it only your "
+            "own variables, as in pm.Metropolis([sigma])."
         )
 
 
@@ -54,8 +62,9 @@ def _before_fitting(model: pm.Model, function: str) -> None:
     warn_about_data(model)
     if auxiliary := list(filter(is_auxiliary, model.free_RVs)):
         warn_user(
-            f"{function} cannot fit {_listed(auxiliary)}: it does not explore clusters, regimes "
-            "or lineages, so its result is wrong for the other variables too. Use pm.sample()."
+            f"{function} cannot fit {_listed(auxiliary)}: it does not explore clusters, regimes, "
+            "lineages or counts, so its result is wrong for the other variables too. Use "
+            "pm.sample()."
         )
 
 
@@ -87,6 +96,7 @@ def guard_pymc() -> None:
     """Have PyMC call these checks, and record the inputs in each trace that it makes."""
     install_hooks(
         PyMCHooks(
+            before_assigning=claim_law_parameters,
             before_sampling=_before_sampling,
             before_fitting=_before_fitting,
             before_jax=_before_jax,

@@ -9,7 +9,8 @@ from pymc.util import get_random_generator
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
-from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
+from pymc_dpssm.kernels.runtime.bound_calls import CallSequence
+from pymc_dpssm.kernels.runtime.python_calls import PythonCall
 from pymc_dpssm.steps.base import KernelStep
 from pymc_dpssm.steps.initialization import ChainInitializer
 
@@ -22,16 +23,17 @@ class BoundMoves(NamedTuple):
     """
 
     inputs: list[tuple[Any, list[Array]]]
-    calls: list[BoundCall]
+    calls: list[Any]  # each a `BoundCall`, or under `pm.sample()` a `PythonCall`
     tallies: dict[str, Array]
     series: Sequence[ModelAtPoint] = ()  # the arrays of the moves' `known_likelihoods`
     logliks: Sequence[Array] = ()  # () for each of them
+    by_address: Sequence[CallSequence] = ()  # which the calls make, and which must stay alive
 
 
 class DiscreteMoves:
     """The base class of a step's moves, which are the same whichever sampler runs them."""
 
-    names: list[str]  # of the variables that they move
+    names: list[str]  # of the value variables that they move
     functions: list[Any]  # that they evaluate at a point
     initializer: ChainInitializer
     known_likelihoods: Sequence[Tensor] = ()  # the series whose logp a draw leaves behind
@@ -69,7 +71,7 @@ class MovesStep(KernelStep):
         super().__init__()
         self.moves = moves
         self._arrays: _ChainArrays | None = None
-        self.vars = [model.rvs_to_values[model[name]] for name in moves.names]
+        self.vars = [next(v for v in model.value_vars if v.name == name) for name in moves.names]
         # Load the kernels once here, so that forked chains do not each compile them.
         self.rng = np.random.default_rng(0)
         self.bound_to(model.initial_point() if point is None else point)
@@ -96,12 +98,15 @@ class MovesStep(KernelStep):
         if self.starting and self.tune:
             point = self.moves.scatter(point, self.rng)
         self.starting, (_, kept, bound, run) = False, self.bound_to(point)
-        for name in self.moves.names:
-            kept[name][...] = point[name]
+        for name, array in kept.items():
+            array[...] = point[name]
         for function, targets in bound.inputs:
             values = function(point)
             for i in function.varying:
                 targets[i][...] = values[i]
         run()
+        for call in bound.calls:
+            if isinstance(call, PythonCall):
+                call.raise_any()
         moved = {name: kept[name].copy() for name in self.moves.names}
         return point | moved, [self.moves.statistics(bound.tallies)]

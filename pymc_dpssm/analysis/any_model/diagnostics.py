@@ -13,7 +13,10 @@ from pymc_dpssm.analysis.mixture.noise import active_draws, cluster_moments
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
 from pymc_dpssm.analysis.switching.responses import poles_of
 from pymc_dpssm.distributions.base.kernel_rv import is_auxiliary
+from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
+from pymc_dpssm.kernels.augmented.paths import mean_path
+from pymc_dpssm.kernels.counts.likelihood import add_log_likelihood
 from pymc_dpssm.kernels.mixture.model import MixtureState
 from pymc_dpssm.kernels.switching.markov_chain import count_transitions
 from pymc_dpssm.specs.data.results import savable
@@ -34,6 +37,16 @@ def _describe(mixture: MixtureState) -> dict[str, Any]:
         "mean": np.squeeze(counts[used] @ means[used] / n_times),
         "rms": np.squeeze(np.sqrt(counts[used] @ squares / n_times)),
     }
+
+
+def _data_logp(at_point: ModelAtPoint) -> float:
+    """The log-likelihood under a draw. That of counts is taken at the draw's smoothed signal."""
+    if at_point.counts is None:
+        return log_likelihood(at_point.model, at_point.y)
+    add_log_likelihood(
+        at_point.counts, mean_path(at_point.model, at_point.y).signal, total := np.zeros(())
+    )
+    return float(total)
 
 
 def _basis_free(fit: JumpMarkovFit) -> dict[str, xr.DataArray]:
@@ -108,7 +121,7 @@ def diagnostics(
         return xr.Dataset(result | {f"{fit.name}_logp": fit.labelled(logps, "chain", "draw")})
     rows = []
     for _, at_point in fit.draws():
-        rows.append({(fit.name, "logp"): log_likelihood(at_point.model, at_point.y)})
+        rows.append({(fit.name, "logp"): _data_logp(at_point)})
         if at_point.model.regimes > 1:
             transition_counts = count_transitions(
                 at_point.model.regime, at_point.model.regimes, at_point.model.member

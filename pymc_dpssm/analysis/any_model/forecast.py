@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.birth_death.fit import find_birth_death_fit
+from pymc_dpssm.analysis.linear.counts import future_exposures
 from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
@@ -29,6 +30,7 @@ from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.analysis.linear.undetermined import warn_of_undetermined
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
 from pymc_dpssm.distributions.base.logp_helpers import label_dtype
+from pymc_dpssm.distributions.linear.count_rvs import draw_counts, expected_counts
 from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
 from pymc_dpssm.distributions.linear.meta import StateSpaceMeta
 from pymc_dpssm.distributions.switching.markov_chain import check_regimes
@@ -91,6 +93,12 @@ def _draw_times(
     shape = *fit.shape, int((new := times.is_new).sum())
     state = np.empty((*shape, len(meta.state_names)))
     signal, observed = np.empty((2, *shape, fit.n_series))
+    expected, future = signal, dict(future)
+    if (site := meta.counts) is not None:
+        exposures = future_exposures(
+            site.family, future.pop(site.argument, None), time, panel_index
+        )
+        expected = np.empty_like(signal)
     regimes = np.empty(shape, label_dtype(meta.dimensions.regimes))
     for position, at_point in fit.draws():
         extended = extend_model(meta, fit.among_used_regimes(at_point), times, future)
@@ -101,12 +109,23 @@ def _draw_times(
             model = model._replace(initial_cov=np.zeros_like(model.initial_cov))
         path = projection.draw(at_point, model, extended.y, rng)
         state[position], signal[position] = path.state[new], path.signal[new]
-        observed[position] = signal[position] + path.obs_noise[new]
+        if (law := at_point.counts) is None:
+            observed[position] = signal[position] + path.obs_noise[new]
+        else:
+            rows = times.rows[new]
+            given = (
+                law.family,
+                signal[position],
+                law.exposures[rows] if exposures is None else exposures,
+            )
+            expected[position] = expected_counts(*given)
+            observed[position] = draw_counts(*given, law.alphas[rows], rng)
         regimes[position] = model.regime[new]
     for source, rows in meta.unknown:
         if source not in future:
             is_unknown = np.isin(times.rows[new], rows)
             signal[:, :, is_unknown] = observed[:, :, is_unknown] = np.nan
+            expected[:, :, is_unknown] = np.nan
     dims = "chain", "draw", "time"
     labelled = partial(fit.labelled, time=time, panel_index=panel_index)
     draws = {
@@ -114,6 +133,8 @@ def _draw_times(
         "signal": labelled(signal, *dims, "series"),
         "state": labelled(state, *dims, "state_dim"),
     }
+    if site is not None:
+        draws["expected"] = labelled(expected, *dims, "series")
     if meta.dimensions.regimes > 1 or fit.evaluator.chain is not None:
         draws["regime"] = labelled(regimes, *dims)
     return savable(xr.Dataset(draws))
@@ -216,6 +237,9 @@ def forecast(
         Over (chain, draw, time): `observed`, `signal` (without the observation noise), `state`
         (with `state_dim`), and `regime` where there is one. A `NonlinearStateSpace` has no
         `signal`. `time` continues the calendar, or counts positions if that has no step.
+
+        Counts are `observed` as whole numbers, and have their mean as `expected`. An `exposure` or
+        an `n` that varies in time is one of the `inputs`, under that name.
 
         Each member of a panel goes on from its own end, or from `origin` if that is earlier. At the
         other members' times it has NaN.

@@ -7,9 +7,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpssm.analysis.base.draws import Draws, RunningMoments
+from pymc_dpssm.analysis.linear.counts import expected_moments
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.analysis.nonlinear.fit import NonlinearFit, open_fit
+from pymc_dpssm.distributions.linear.count_rvs import expected_counts
 from pymc_dpssm.distributions.linear.meta import INPUTS
 from pymc_dpssm.kernels.kalman.smoothing import StatePath
 from pymc_dpssm.specs.data.results import savable
@@ -47,6 +49,8 @@ def smooth(
         - `state_noise_mean` (time, noise_dim) and `obs_noise_mean` (time).
         - `signal_mean`, `signal_sd` (time): y without the observation noise.
         - `{component}_mean`, `{component}_sd` (time): each component's share of the signal.
+        - For counts, `expected_mean` and `expected_sd` (time) in place of `obs_noise_mean`: the
+          mean count. The signal and the components are then log rates or logits.
 
         The signal is NaN where a regressor or an input was not given.
         What is in the units of y has a `series` dimension too if `observed` had two axes. The
@@ -91,7 +95,7 @@ def smooth_fit(fit: LinearFit | NonlinearFit) -> xr.Dataset:
         return savable(xr.Dataset(_state_moments(fit, state)))
     components, projection = fit.meta.components, StateProjection(fit)
     state, state_noise = RunningMoments(), RunningMoments()
-    obs_noise, signal = RunningMoments(), RunningMoments()
+    obs_noise, signal, expected = RunningMoments(), RunningMoments(), RunningMoments()
     shares = (
         [RunningMoments() for _ in components] if len(components) > 1 or fit.meta.exogenous else []
     )
@@ -99,20 +103,27 @@ def smooth_fit(fit: LinearFit | NonlinearFit) -> xr.Dataset:
         path, variances, signals = projection.moments(at_point, components if shares else ())
         state.add(path.state, variances)
         state_noise.add(path.state_noise)
-        obs_noise.add(path.obs_noise)
+        if at_point.counts is None:
+            obs_noise.add(path.obs_noise)
+        else:
+            expected.add(*expected_moments(at_point.counts, *signals[0]))
         for running, moments in zip([signal, *shares], signals, strict=True):
             running.add(*moments)
 
     result = _state_moments(fit, state) | {
         "state_noise_mean": fit.labelled(state_noise.mean, "time", "noise_dim"),
-        "obs_noise_mean": fit.labelled(obs_noise.mean, "time", "series"),
     }
     names = ["signal", *(component.name for component in components)]
-    for label, running in zip(names, [signal, *(shares or [signal])], strict=True):
+    parts = dict(zip(names, [signal, *(shares or [signal])], strict=True))
+    if fit.meta.counts is None:
+        result["obs_noise_mean"] = fit.labelled(obs_noise.mean, "time", "series")
+    else:
+        parts["expected"] = expected
+    for label, running in parts.items():
         mean, sd = running.mean.copy(), running.sd
         for source, rows in fit.meta.unknown:
             # Regimes whose components differ have one, under another name.
-            if label in ("signal", source) or source not in (*names, INPUTS):
+            if running is expected or label in ("signal", source) or source not in (*names, INPUTS):
                 mean[rows] = sd[rows] = np.nan
         result[f"{label}_mean"] = fit.labelled(mean, "time", "series")
         result[f"{label}_sd"] = fit.labelled(sd, "time", "series")
@@ -140,7 +151,8 @@ def sample_states(
     Dataset
         Over (chain, draw, time): `state` (with `state_dim`), `state_noise` (with `noise_dim`),
         `signal` and `obs_noise`. The last two add up to the data, and where a value is missing
-        to a draw of it. A `NonlinearStateSpace` has `state` only.
+        to a draw of it. Counts have `expected`, the mean count, in place of `obs_noise`. A
+        `NonlinearStateSpace` has `state` only.
 
     See Also
     --------
@@ -170,10 +182,13 @@ def sample_states(
             draws, projection.draw(at_point, at_point.model, at_point.y, rng), strict=True
         ):
             store[position] = value
-    for _, rows in fit.meta.unknown:
-        draws.signal[:, :, rows] = np.nan
-    last = ("state_dim", "noise_dim", "series", "series")
-    fields = zip(StatePath._fields, draws, last, strict=True)
+        for _, rows in fit.meta.unknown:
+            draws.signal[position][rows] = np.nan
+        if (law := at_point.counts) is not None:
+            expected = expected_counts(law.family, draws.signal[position], law.exposures)
+            draws.obs_noise[position] = expected
+    keys = StatePath._fields if fit.meta.counts is None else (*StatePath._fields[:-1], "expected")
+    fields = zip(keys, draws, ("state_dim", "noise_dim", "series", "series"), strict=True)
     dims = "chain", "draw", "time"
     return savable(
         xr.Dataset({key: fit.labelled(values, *dims, dim) for key, values, dim in fields})

@@ -46,7 +46,7 @@ class LinearFit(Draws):
         self._keep_every(whole_number(thin, "thin"))
         self._check_mixtures()
         self.first = self.at((0, 0))
-        self.y = self.first.y
+        self.y = self.first.y if self.first.counts is None else self.first.counts.counts
         self.n_times, self.n_series = self.y.shape
         self._check_limits()
         warn_of_exact_fit(self.first, model, variable)

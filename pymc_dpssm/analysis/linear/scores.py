@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import special
 
 from pymc_dpssm._compat import set_trace_group, trace_group
 from pymc_dpssm._types import Array
+from pymc_dpssm.analysis.linear.counts import left_out_probabilities
 from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
@@ -18,6 +20,7 @@ from pymc_dpssm.analysis.linear.extend_model import (
     require_chain,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.distributions.binding.label_options import label_options
 from pymc_dpssm.kernels.kalman.filtering import kalman_filter
 from pymc_dpssm.kernels.kalman.model import DIFFUSE, FIXED, KalmanModel
@@ -49,11 +52,15 @@ def _pointwise(fit: LinearFit, densities: Array, seen: Array) -> xr.DataArray:
         return pointwise.assign_coords(
             {dim: xr.IndexVariable(dim, members) for dim in panel_index.dims}
         )
-    point = f"{fit.name}_point"
-    labels = {
-        panel_index.dim: members[panel_index.member[seen]],
-        "time": time[panel_index.time[seen]],
-    }
+    return _in_one_row(fit, densities, seen)
+
+
+def _in_one_row(fit: LinearFit, densities: Array, rows: Array, **labels: pd.Index) -> xr.DataArray:
+    """Label the densities (chain, draw, point) by the members and times of their packed `rows`."""
+    point, panel_index = f"{fit.name}_point", fit.panel_index
+    members = storable(panel_index.members)[panel_index.member[rows]]
+    times = storable(fit.time)[panel_index.time[rows]]
+    labels = dict.fromkeys(panel_index.dims, members) | {"time": times} | labels
     coords = {dim: (point, index.to_numpy()) for dim, index in labels.items()}
     return fit.labelled(densities, "chain", "draw", point).assign_coords(coords)
 
@@ -64,6 +71,33 @@ def _nearly_diffuse(model: KalmanModel) -> KalmanModel:
     At the first times, leaving one out would leave several flat directions, which no float holds.
     """
     return model._replace(roles=np.where(model.roles & FIXED, model.roles, 0))
+
+
+def _left_out_times(fit: LinearFit, rng: np.random.Generator) -> xr.DataArray:
+    """The log density of each time's observations, given the others and the draw."""
+    fit.require_room("the pointwise densities", 2, fit.n_times)
+    densities = np.empty((*fit.shape, fit.n_times))
+    for position, at_point in fit.draws():
+        offered, choices = label_options(at_point, True, rng)
+        densities[position] = leave_one_out(
+            _nearly_diffuse(offered), at_point.y, choices, at_point.chain
+        )
+    seen = ~np.isnan(fit.y).all(axis=1)
+    return _pointwise(fit, densities[..., seen], seen)
+
+
+def _left_out_counts(fit: LinearFit) -> xr.DataArray:
+    """The log probability of each count, given the others' pseudo-observations and the draw."""
+    fit.require_room("the pointwise probabilities", 2, fit.n_times, fit.n_series)
+    values, projection = np.empty((*fit.shape, *fit.y.shape)), StateProjection(fit)
+    for position, at_point in fit.draws():
+        (signal,) = projection.moments(at_point, ())[2]
+        values[position] = left_out_probabilities(at_point, *signal)
+    seen = ~np.isnan(fit.y) & (fit.first.counts.exposures > 0)
+    if fit.n_series == 1:
+        return _pointwise(fit, values[..., seen], seen[:, 0])
+    (rows, columns), series = np.nonzero(seen), fit.labelled(fit.y[0], "series").indexes["series"]
+    return _in_one_row(fit, values[..., seen], rows, series=storable(series)[columns])
 
 
 def log_likelihood(
@@ -79,6 +113,9 @@ def log_likelihood(
     A new cluster of a `DPMixture` is integrated by quadrature: within 1e-4 of the exact log
     density for a scalar noise. For a vector noise its shape is also simulated; on four points,
     where new clusters weigh most, the leave-one-out densities are within 0.06 of exact.
+
+    Each count is a point of its own, also among several series. Its signal is integrated by
+    quadrature, to within 1e-6, and the labels stay as they were drawn.
 
     Parameters
     ----------
@@ -115,15 +152,7 @@ def log_likelihood(
     if isinstance(idata, xr.Dataset):
         raise TypeError("`idata` must be a whole result of pm.sample(), got a Dataset.")
     fit, rng = LinearFit.of_series(idata, name, model), np.random.default_rng(random_seed)
-    fit.require_room("the pointwise densities", 2, fit.n_times)
-    densities = np.empty((*fit.shape, fit.n_times))
-    for position, at_point in fit.draws():
-        offered, choices = label_options(at_point, True, rng)
-        densities[position] = leave_one_out(
-            _nearly_diffuse(offered), at_point.y, choices, at_point.chain
-        )
-    seen = ~np.isnan(fit.first.y).all(axis=1)
-    pointwise = _pointwise(fit, densities[..., seen], seen)
+    pointwise = _left_out_times(fit, rng) if fit.meta.counts is None else _left_out_counts(fit)
     group = (trace_group(idata, "log_likelihood") or xr.Dataset()).drop_vars(
         fit.name, errors="ignore"
     )
@@ -262,6 +291,11 @@ def one_step_ahead(
     """
     components = whole_number(components, "components")
     fit = LinearFit.of_series(idata, name, model, 1 if thin is None else thin)
+    if fit.meta.counts is not None:
+        raise TypeError(
+            f"`name` must be a series with Gaussian or mixture noise, but {fit.name!r} has counts. "
+            "Score those with log_likelihood, or with a forecast of data that the fit has not seen."
+        )
     if thin is None:
         fit.keep_about(_ONE_STEP_DRAWS)
     y, time, panel_index = fit.y, fit.time, fit.panel_index

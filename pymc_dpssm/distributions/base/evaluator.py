@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import UNCOMPILED, UNCOMPILED_LOGP
-from pymc_dpssm._types import Tensor
+from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.kernels.runtime.python_calls import PythonCall
 
 
 class TensorEvaluator:
@@ -55,6 +57,16 @@ class TensorEvaluator:
             values[i] = value
         return values
 
+    def bind(self, point: Mapping[str, Array], targets: Sequence[Array]) -> list[PythonCall]:
+        """The calls that write the varying outputs at the arrays of `point` to `targets`."""
+
+        def write() -> None:
+            values = self(point)
+            for i in self.varying:
+                targets[i][...] = values[i]
+
+        return [PythonCall(write)] if self.varying else []
+
 
 class GroupEvaluator:
     """Evaluates groups of named tensors in one call, and returns the values under the same names.
@@ -92,6 +104,12 @@ class PointCompiler:
     def tensors(self, outputs: Sequence[Tensor]) -> Any:
         """A function that evaluates the tensors, with a `TensorEvaluator`'s interface."""
         return TensorEvaluator(self.model, outputs, self._options)
+
+    def logp_and_tensors(self, variables: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+        """A function as from `tensors`, whose first output is the variables' summed logp."""
+        return self.tensors(
+            [self.model.logp(list(variables)) if variables else pt.zeros(()), *outputs]
+        )
 
     def log_terms(self, variables: Sequence[Tensor], is_hot: bool) -> Callable[..., Any]:
         """A function that gives each variable's summed logp. It is compiled if `is_hot`."""

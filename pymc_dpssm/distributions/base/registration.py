@@ -350,7 +350,7 @@ class SeriesRegistrar:
         model = self.model
         dims = tuple(dim if dim == self.dims[0] else model.name_for(dim) for dim in dims)
         dims = (*self.panel_index.dims, *dims) if self.dims[0] in dims else dims
-        for dim, length in zip(dims, variable.type.shape, strict=True):
+        for dim, length in zip(dims, variable.type.shape, strict=bool(dims)):
             if dim not in model.coords:
                 model.add_coord(dim, range(length))
         if not random:

@@ -8,6 +8,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.kernel_rv import observed_series
+from pymc_dpssm.distributions.binding.count_checks import present_counts
+from pymc_dpssm.distributions.linear.count_rvs import CountSeriesRV
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
 from pymc_dpssm.distributions.nonlinear.rv import NonlinearRV
 from pymc_dpssm.specs.data.parameters import typical_value
@@ -24,7 +26,10 @@ def warn_about_data(model: pm.Model) -> None:
 
 
 def warn_about_series(model: pm.Model, variable: Tensor) -> None:
-    """Do as `warn_about_data` does, for one observed series."""
+    """Do as `warn_about_data` does, for one observed series. Impossible counts are refused."""
+    if isinstance(variable.owner.op, CountSeriesRV):
+        present_counts(model, variable)
+        return
     y = np.asarray(typical_value(model.rvs_to_values[variable]), np.float64)
     y = y[..., None] if variable.owner.op.meta.is_vector else y
     if y.size:
@@ -55,7 +60,7 @@ def learns_noise(model: pm.Model, variable: Tensor) -> bool:
     op = variable.owner.op
     if isinstance(op, NonlinearRV):
         return bool(op.meta.graphs.random) and not op.meta.graphs.is_discrete
-    if not isinstance(op, StateSpaceRV):
+    if not isinstance(op, StateSpaceRV) or isinstance(op, CountSeriesRV):
         return False
     parameters = parameters_of(variable)
     covs = [parameters.state_covs, parameters.obs_covs]

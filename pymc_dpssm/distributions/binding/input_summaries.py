@@ -17,6 +17,7 @@ from pymc_dpssm._compat import trace_group
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.kernel_rv import observed_series
 from pymc_dpssm.distributions.base.trace_format import INPUTS_ATTR
+from pymc_dpssm.distributions.linear.count_rvs import law_tensors
 from pymc_dpssm.distributions.linear.meta import INPUTS
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
 from pymc_dpssm.specs.data.parameters import typical_value
@@ -40,6 +41,8 @@ def _exogenous(variable: Tensor) -> dict[str, Tensor]:
         tensors["`X`"] = parameters.design
     if INPUTS in needed:
         tensors["`inputs`"] = parameters.inputs
+    if meta.counts is not None:
+        tensors[f"`{meta.counts.argument}`"] = law_tensors(variable, variable)["exposures"]
     return tensors
 
 

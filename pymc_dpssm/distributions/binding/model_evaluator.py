@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import GroupEvaluator, named_parameters, value_of
+from pymc_dpssm.distributions.linear.count_rvs import count_data, law_tensors
 from pymc_dpssm.distributions.linear.meta import MixtureSite, StateSpaceParameters
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
 from pymc_dpssm.distributions.mixture.gap_rvs import with_quiet_odds
@@ -48,6 +49,7 @@ class ModelAtPoint(NamedTuple):
     mixtures: list[MixtureState]
     parameters: Any  # the `StateSpaceParameters`, which a sampler does not evaluate
     chain: RegimeChain
+    counts: Any = None  # the `CountData` of a series of counts, which a sampler does not evaluate
 
 
 class ModelEvaluator:
@@ -60,6 +62,8 @@ class ModelEvaluator:
             "data": {"y": value_of(model, variable)},
             "parameters": parameters_of(variable)._asdict(),
         }
+        if self.meta.counts is not None:
+            groups["counts"] = law_tensors(variable, groups["data"]["y"])
         self._capacities = {}
         for site in self.meta.mixtures:
             groups[site] = prior_tensors(model, site)
@@ -86,7 +90,8 @@ class ModelEvaluator:
             chain = new_chain(
                 chain_prior["transition_matrix"], chain_prior["initial"], *self.meta.switching
             )
-        return ModelAtPoint(model, y, mixtures, parameters, chain)
+        counts = self.meta.counts and count_data(self.meta.counts.family, **values["counts"])
+        return ModelAtPoint(model, y, mixtures, parameters, chain, counts)
 
 
 def check_ranges(model: KalmanModel, y: Array) -> None:

@@ -25,10 +25,12 @@ from pymc_dpssm.distributions.linear.checked_spec import (
     input_width,
     mixture_names,
 )
+from pymc_dpssm.distributions.linear.count_rvs import CountSeriesRV
 from pymc_dpssm.distributions.linear.diffuse import check_identified
 from pymc_dpssm.distributions.linear.meta import (
     INPUTS,
     ComponentSlice,
+    CountSite,
     MixtureSite,
     StateSpaceMeta,
     StateSpaceParameters,
@@ -44,6 +46,8 @@ from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.continuous_time import in_continuous_time
+from pymc_dpssm.specs.linear.counts import rough_signal, signal_resolution
+from pymc_dpssm.specs.linear.default_scales import shared_steps
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
@@ -57,7 +61,7 @@ class StateSpaceBuilder:
 
     The constructor makes every check and leaves the PyMC model as it is. `registrar` is the
     variable's place in that model, if it has one. Without it, `is_observed` says whether all
-    times count as observed, or none yet.
+    times count as observed, or none yet. A law of counts is refused unless it `takes_counts`.
     """
 
     def __init__(
@@ -68,6 +72,7 @@ class StateSpaceBuilder:
         n_times: int,
         registrar: SeriesRegistrar | None = None,
         is_observed: bool = True,
+        takes_counts: bool = False,
     ) -> None:
         for system in systems:
             check_system(system, "system")
@@ -82,6 +87,13 @@ class StateSpaceBuilder:
             CheckedSpec(system, noise, inputs, data, aligner, self._width, in_state)
             for system, noise in zip(systems, obs_noises, strict=True)
         ]
+        self.counts = next((spec.counts for spec in self.specs if spec.counts), None)
+        if self.counts and not takes_counts:
+            raise TypeError(
+                f"`obs_noise` is a {type(self.counts.law).__name__}, but only StateSpace takes a "
+                "law of counts. To filter counts online, use a NonlinearStateSpace and GridFilter."
+            )
+        self._auxiliary = f"{registrar.name if registrar else 'counts'}_auxiliary"
         self.n_series, self._continuous = self.specs[0].n_series, None
         if registrar and registrar.time_unit is not None:
             names = [component.name for component in self.specs[0].components]
@@ -101,7 +113,8 @@ class StateSpaceBuilder:
         warn_of_free_diffuse_matrices(self.specs[0].parts)
         self._check_memory(self._panel_index.packed_length(n_times))
         if registrar:
-            registrar.check(self.n_series, mixture_names(self.mixtures))
+            names = mixture_names(self.mixtures) + [self._auxiliary] * bool(self.counts)
+            registrar.check(self.n_series, names)
 
     def _check_memory(self, n_times: int) -> None:
         parts = [part for spec in self.specs for part in spec.parts]
@@ -122,15 +135,39 @@ class StateSpaceBuilder:
         """
         registrar = self._registrar
         assert registrar
-        y = registrar.data.values if registrar.data else None
+        y, scales = registrar.data.values if registrar.data else None, None
+        if y is not None and self.counts:  # default priors are for the signal's scale
+            given = self.counts.law.family, y, self.counts.typical
+            y = rough_signal(*given)
+            steps = np.nan_to_num(shared_steps(self._panel_index.padded(y)))
+            scales = np.maximum(steps, signal_resolution(*given))
         if y is not None and any(role & DIFFUSE for role in self.roles):
             # Built outside the model first, so that a refusal leaves that as it was.
             timeline = Timeline(len(y), pt.constant(np.int64(len(y))), "time", self._panel_index)
             check_identified(*self.build(timeline, lambda variable, *_: variable, regime, y), y)
-        parameters, meta = self.build(registrar.open(), registrar.register, regime, y)
-        variable = kind.of(replace(meta, chain_name=chain_name)).variable(*parameters)
-        variable.owner.op.default_scales = linear_scales(variable, self.specs[0], self.mixtures, y)
+        parameters, meta = self.build(
+            timeline := registrar.open(), registrar.register, regime, y, scales
+        )
+        variable = self.variable(kind, parameters, replace(meta, chain_name=chain_name), timeline)
+        if not self.counts:  # whose default priors are wide, and have no units
+            variable.owner.op.default_scales = linear_scales(
+                variable, self.specs[0], self.mixtures, y
+            )
         return registrar.close(variable)
+
+    def variable(
+        self,
+        kind: type[StateSpaceRV],
+        parameters: StateSpaceParameters,
+        meta: StateSpaceMeta,
+        timeline: Timeline,
+    ) -> Tensor:
+        """The variable of this `kind`, or that of counts, from the results of `build`."""
+        if self.counts:
+            return CountSeriesRV.of(meta).variable(
+                *parameters, *self.counts.tensors(timeline.length)
+            )
+        return kind.of(meta).variable(*parameters)
 
     def build(
         self,
@@ -143,9 +180,11 @@ class StateSpaceBuilder:
         """The variable's parameters and metadata. Each mixture's variables go to `register`.
 
         `regime` is the packed path (T,) of a model that switches. Default priors are scaled to the
-        packed data y (T, p), or else to `scales` (p,).
+        packed data y (T, p), and to the typical steps `scales` (p,) if those are given.
         """
         built: dict[Noise, NoiseSource] = {}
+        if self.counts:
+            built[self.counts.law] = self.counts.source(self._auxiliary, timeline, register)
         by_regime = [
             system_tensors(
                 spec.parts,
@@ -205,7 +244,14 @@ class StateSpaceBuilder:
             unknown=tuple(entry for spec in specs for entry in spec.unknown),
             continuous=self._continuous,
             wall_clock=self._clock,
+            counts=self._count_site(),
         )
+
+    def _count_site(self) -> CountSite | None:
+        if self.counts is None:
+            return None
+        law, prefix = self.counts.law, self._registrar.prefix if self._registrar else ""
+        return CountSite(law.family, prefix + self._auxiliary, law.argument)
 
     def _in_model(self, site: MixtureSite) -> MixtureSite:
         """The site under its name in the model, with its regimes unless it serves them all."""

@@ -5,24 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from pymc_dpssm._types import Array, Like, Tensor
+from pymc_dpssm._types import Like
 from pymc_dpssm.distributions.base.registration import data_columns
 from pymc_dpssm.distributions.linear.assembly import name_components
+from pymc_dpssm.distributions.linear.count_law import PlacedCounts
 from pymc_dpssm.distributions.linear.meta import INPUTS, Exogenous
-from pymc_dpssm.distributions.linear.panel_packing import at_packed_times
-from pymc_dpssm.specs.data.alignment import without_gaps
+from pymc_dpssm.distributions.linear.packed_inputs import read_packed_inputs
 from pymc_dpssm.specs.data.members import placeholders
-from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_inputs
+from pymc_dpssm.specs.data.observed import Observed
 from pymc_dpssm.specs.data.panel import (
-    Panel,
     check_members,
-    has_times,
-    per_member,
-    read_panel,
-    values_at,
 )
-from pymc_dpssm.specs.data.time_index import is_even
 from pymc_dpssm.specs.linear.components import Regression
+from pymc_dpssm.specs.linear.counts import Counts
 from pymc_dpssm.specs.linear.noises import DPMixture, Mixture, NoiseLike, sized_sources
 from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.specs.linear.systems import LinearSystem, System, parameters_in
@@ -45,33 +40,6 @@ def input_width(parts: Sequence[LinearSystem], inputs: Like) -> int:
     if not matrices and inputs is not None:
         raise ValueError("`inputs` was given, but the system has no `control` or `feedthrough`.")
     return matrices[0].columns if matrices else 0
-
-
-def read_packed_inputs(
-    inputs: Any, times: SeriesTimes, width: int, in_state: bool = True
-) -> tuple[Tensor, Exogenous, Array]:
-    """The inputs with one row per packed time, their description, and where (N,) they are unknown.
-
-    They can be unknown only where nothing is observed, and only if they do not act `in_state`.
-    """
-    panel_index, index = times.panel_index, times.labels
-    if isinstance(inputs, Panel) and read_panel(inputs, argument="inputs").tensor is not None:
-        inputs = per_member(inputs)  # which follows pm.set_data
-    if isinstance(inputs, Panel):
-        if not panel_index.is_panel:
-            raise ValueError("`inputs` is a Panel, but `observed` is one series.")
-        times.require_dated(inputs, "inputs")
-        values = values_at(inputs, panel_index, index, "inputs", in_state | times.is_observed)
-        placed = read_inputs(without_gaps(values), SeriesTimes.of_length(len(values)), width)
-        whole = None
-        if index is not None and inputs.index is not None and has_times(inputs) and is_even(index):
-            whole = None if inputs.index[-1] in index else inputs
-        needed = Exogenous(INPUTS, width, inputs.columns, whole=whole)
-        return placed.parameter.tensor, needed, np.isnan(values).any(axis=1)
-    parameter, columns, found = read_inputs(inputs, times, width, in_state)
-    check_members(parameter, panel_index, index)
-    needed = Exogenous(INPUTS, width, columns, data_columns(inputs), whole=found.whole)
-    return at_packed_times(parameter.tensor, panel_index), needed, times.packed(found.is_unknown)
 
 
 def mixture_names(mixtures: Sequence[Mixture]) -> list[str]:
@@ -151,6 +119,15 @@ class CheckedSpec:
                 names = data_columns(part.design.parameter.tensor) if part.columns is None else None
                 self.exogenous.append(
                     Exogenous(name, part.size, part.columns, names, part.levels, entry.regressors)
+                )
+        self.counts = None
+        if isinstance(law := self.obs_noise[0][0], Counts):
+            self.counts = PlacedCounts(law, times, data, p)
+            self.exogenous += filter(None, [self.counts.exogenous])
+            if taken := {law.argument, "expected"} & {name for name, *_ in self.components}:
+                raise ValueError(
+                    f"A component's `name` cannot be {min(taken)!r}, which the inputs and the "
+                    "results of a series of counts use."
                 )
         self.unknown = tuple((name, np.flatnonzero(mask)) for name, mask in unknown if mask.any())
         sources = [s for part in self.parts for s in part.sources] + self.obs_noise

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel
@@ -89,6 +91,14 @@ class MixtureSite(NamedTuple):
         return tuple(f"{self.name}_{kind}" for kind in kinds)
 
 
+class CountSite(NamedTuple):
+    """The law of a series of counts, and the names of what belongs to it."""
+
+    family: int  # as in `CountData`
+    auxiliary: str  # the free variable that holds its pseudo-observations
+    argument: str  # under which a forecast takes its exposures
+
+
 class ComponentSlice(NamedTuple):
     """The name of a component, and the range of the states that are its."""
 
@@ -136,6 +146,7 @@ class StateSpaceMeta:
     unknown: tuple[tuple[str, Array], ...] = ()
     continuous: ContinuousTime | None = None  # under a `time_unit`, which the parameters are per
     wall_clock: WallClock | None = None  # if a change of the clocks would matter to a season
+    counts: CountSite | None = None
 
     def arrays(self, parameters: StateSpaceParameters, member: Array | None = None) -> KalmanArrays:
         """The inputs of the likelihood Op, as tensors or as arrays like `parameters`.
@@ -160,10 +171,17 @@ class StateSpaceMeta:
         """The model that kernels take, from the parameters' values."""
         return self.dimensions.model(self.arrays(parameters))
 
-    def packed(self, value: Any) -> Any:
-        """The variable's value as the kernels' y, (T, p)."""
+    def packed_values(self, value: Any) -> Any:
+        """The variable's value as (T, p), with a panel's members end to end."""
         value = self.panel_index.packed(value)
         return value[:, None] if self.is_vector else value
+
+    def packed(self, value: Any) -> Any:
+        """The variable's value as the Kalman kernels' y, (T, p): for counts, a logarithm."""
+        values = self.packed_values(value)
+        if self.counts is None:
+            return values
+        return (np if isinstance(values, np.ndarray) else pt).log(values + np.float64(0.5))
 
     def __repr__(self) -> str:
         return f"{len(self.state_names)} states"

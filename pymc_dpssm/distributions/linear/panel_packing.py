@@ -54,7 +54,7 @@ def packed_source(
 ) -> NoiseSource:
     """A noise source for all members: a Gaussian gets slots per member or time it differs by."""
     varies, bank = not isinstance(source.slots, int), [source.means, source.covs]
-    if source.mixture or not (varies or placeholders(*bank)):
+    if source.mixture or source.is_packed or not (varies or placeholders(*bank)):
         return source
     count, groups = panel_index.shape[1], panel_index.time
     if placeholders(*bank) and varies:

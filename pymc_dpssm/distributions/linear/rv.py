@@ -1,5 +1,6 @@
 """The random variable behind `StateSpace` and the switching models."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_dpssm.distributions.linear.meta import StateSpaceMeta, StateSpaceParam
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.augmented.paths import draw_path
 from pymc_dpssm.kernels.kalman.model import check_model
+from pymc_dpssm.kernels.kalman.smoothing import StatePath
 from pymc_dpssm.ops.kalman import kalman_logp
 
 _PARAMETER_AXES = StateSpaceParameters(
@@ -35,6 +37,11 @@ _PARAMETER_AXES = StateSpaceParameters(
 )
 
 
+def _common(params: Sequence[Any]) -> StateSpaceParameters:
+    """The parameters that every state-space variable has, which come first."""
+    return StateSpaceParameters._make(params[: len(_PARAMETER_AXES)])
+
+
 class StateSpaceRV(KernelRV):
     """The random variable of a linear state-space model's observations, (T,) or (T, p).
 
@@ -46,22 +53,21 @@ class StateSpaceRV(KernelRV):
     __props__ = (*KernelRV.__props__, "meta")
     meta: StateSpaceMeta
     auxiliary = False
+    further_axes: tuple[str, ...] = ()  # of the inputs that a subclass adds
 
     @classmethod
     def of(cls, meta: StateSpaceMeta) -> "StateSpaceRV":
         """The Op for a series with this metadata."""
         axes = path_axes(meta.panel_index) + ("" if meta.is_vector else ",p")
-        return cls(meta=meta, signature=f"{','.join(_PARAMETER_AXES)}->({axes})")
+        return cls(meta=meta, signature=f"{','.join(_PARAMETER_AXES + cls.further_axes)}->({axes})")
 
     def support_shape(self, *params: Any) -> tuple[Any, ...]:
-        times = self.meta.panel_index.padded_shape(
-            StateSpaceParameters._make(params).obs_labels.shape[-1]
-        )
+        times = self.meta.panel_index.padded_shape(_common(params).obs_labels.shape[-1])
         return times if self.meta.is_vector else (*times, self.meta.dimensions.obs_edges[-1])
 
     def draw(self, rng: np.random.Generator, *params: Any) -> Array:
         refuse_diffuse(self.meta, "A prior or posterior predictive draw starts afresh, and so")
-        model = self.meta.model(StateSpaceParameters._make(params))
+        model = self.meta.model(_common(params))
         all_missing = np.full((model.obs_noise.labels.shape[1], model.design.shape[1]), np.nan)
         if not check_model(model, all_missing) or log_likelihood(model, all_missing) == -np.inf:
             raise ValueError(
@@ -69,9 +75,12 @@ class StateSpaceRV(KernelRV):
                 "negative, a covariance is not positive semi-definite, or a stationary start "
                 "has an unstable `transition`. Give them priors that rule this out."
             )
-        path = draw_path(model, all_missing, rng)
-        y = path.signal + path.obs_noise
+        y = self.observe(draw_path(model, all_missing, rng), rng, *params[len(_PARAMETER_AXES) :])
         return self.meta.panel_index.padded(y[:, 0] if self.meta.is_vector else y)
+
+    def observe(self, path: StatePath, rng: np.random.Generator, *further: Array) -> Array:
+        """The observations (T, p) of a simulated path, given the inputs that a subclass adds."""
+        return path.signal + path.obs_noise
 
 
 class SwitchingRV(StateSpaceRV):
@@ -94,19 +103,19 @@ class DensityRV(StateSpaceRV):
 
 def parameters_of(variable: Tensor) -> StateSpaceParameters:
     """The parameter tensors of a state-space variable."""
-    return StateSpaceParameters._make(variable.owner.op.dist_params(variable.owner))
+    return _common(variable.owner.op.dist_params(variable.owner))
 
 
 @register_support_point(StateSpaceRV)
 def _start(op: StateSpaceRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    parameters = StateSpaceParameters._make(params)
+    parameters = _common(params)
     first = parameters.design[0] @ parameters.initial_mean[: op.meta.dimensions.states]
     return pt.broadcast_to(first, op.support_shape(*params))
 
 
 @register_logp(StateSpaceRV)
 def _logp(op: StateSpaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
-    (y,), parameters = values, StateSpaceParameters._make(params)
+    (y,), parameters = values, _common(params)
     if y.ndim != op.ndim_supp or parameters.transition.ndim != 3:
         raise NotImplementedError("StateSpace has a logp for one series, not for a batch of them.")
     meta = op.meta

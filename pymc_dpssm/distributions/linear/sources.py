@@ -44,6 +44,7 @@ class NoiseSource(NamedTuple):
     moments: tuple[Tensor, Tensor]  # of the noise under its prior
     mixture: Mixture | None
     quiet: int | None = None  # the label for no jump, if its chance depends on the gaps
+    is_packed: bool = False  # whether it has a slot for each of a panel's packed times already
 
 
 def gaussian_source(noise: Gaussian, size: int, timeline: Timeline) -> NoiseSource:
@@ -157,7 +158,8 @@ def build_sources(
     """The sources of one noise, from each of its laws with that law's size.
 
     `units` and `confounded` describe the noise's coordinates, for a default base measure. `built`
-    collects the mixtures, so that one that serves several regimes is built once.
+    collects the mixtures, so that one that serves several regimes is built once. It must hold any
+    law of counts already.
     """
     sources, start = [], 0
     for noise, size in sized:

@@ -29,8 +29,10 @@ class StateSpace:
     name : str
     system : LinearSystem, a component, or a sum of them
         With n states and p outputs.
-    obs_noise : Gaussian, GaussianMixture, DPMixture, list of them, or None
-        Of size p. A list gives consecutive series independent laws. None is no noise.
+    obs_noise : Gaussian, GaussianMixture, DPMixture, list of them, law of counts, or None
+        Of size p. A list gives consecutive series independent laws. None is no noise. Under a
+        `Poisson`, a `NegativeBinomial` or a `Binomial` the data are counts, and the signal is
+        their log rate or their logit.
     inputs : tensor_like or Panel, optional
         (T, k), or (T,) for one input. Needed if the system has a `control` or a `feedthrough`.
     observed : array_like, table, xarray, pm.Data or Panel, optional
@@ -92,7 +94,9 @@ class StateSpace:
     ) -> Tensor:
         unit = None if time_unit is None else read_time_unit(time_unit)
         registrar = SeriesRegistrar(name, observed, steps, dims, takes_panel=True, time_unit=unit)
-        builder = StateSpaceBuilder([system], [obs_noise], inputs, registrar.n_times, registrar)
+        builder = StateSpaceBuilder(
+            [system], [obs_noise], inputs, registrar.n_times, registrar, takes_counts=True
+        )
         warn_of_confounded_means(system.parts, builder.specs[0].obs_noise)
         return builder.add_to_model(StateSpaceRV)
 
@@ -109,7 +113,7 @@ class StateSpace:
         (100,)
         """
         steps = whole_number(steps, "steps")
-        builder = StateSpaceBuilder([system], [obs_noise], inputs, steps)
+        builder = StateSpaceBuilder([system], [obs_noise], inputs, steps, takes_counts=True)
         timeline = Timeline(steps, pt.constant(np.int64(steps)), "time")
         parameters, meta = builder.build(timeline, lambda variable, *_: variable)
-        return StateSpaceRV.of(meta).variable(*parameters)
+        return builder.variable(StateSpaceRV, parameters, meta, timeline)

@@ -182,21 +182,23 @@ class PlacedInputs(NamedTuple):
     found: TableRows
 
 
-def read_inputs(value: Any, times: SeriesTimes, width: int, in_state: bool = True) -> PlacedInputs:
+def read_inputs(
+    value: Any, times: SeriesTimes, width: int, in_state: bool = True, argument: str = "inputs"
+) -> PlacedInputs:
     """Read inputs as (T, width). One input may be given as a vector.
 
     Unless they act `in_state`, they may be absent or NaN where nothing is observed.
     """
-    value = time_first(value, "inputs")
+    value = time_first(value, argument)
     labels, columns = axis_labels(value)
-    values = None if holds_tensor(value) else as_floats(value, "inputs")
+    values = None if holds_tensor(value) else as_floats(value, argument)
     if values is not None and values.ndim and values.size:
         value = without_gaps(values)
-    inputs, found = Parameter(value, "inputs"), None
+    inputs, found = Parameter(value, argument), None
     if inputs.ndim and (inputs.shape[1:] == (width,) or inputs.ndim == width == 1):
         table = (inputs.typical if values is None else values).reshape(-1, width)
         labels = labels_or_dims(labels, inputs.tensor, times.layout)
-        found = table_rows(table, labels, columns, times, in_state, "inputs")
+        found = table_rows(table, labels, columns, times, in_state, argument)
     if found is None:
         raise inputs.shape_error(
             f"({len(times.layout.stamps)}, {width}): one row per time, and one column per input"

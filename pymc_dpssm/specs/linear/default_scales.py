@@ -58,7 +58,8 @@ def _steps(y: Array) -> Array:
     return np.where(_varies(y), defaults.step_scales(y), np.nan)
 
 
-def _shared_steps(y: Array) -> Array:
+def shared_steps(y: Array) -> Array:
+    """The `shared_step_scales` (p,) of y (..., T, p), or NaN for a series that never changes."""
     varies = _varies(y).reshape(-1, y.shape[-1]).any(axis=0)
     return np.where(varies, defaults.shared_step_scales(y), np.nan)
 
@@ -116,7 +117,7 @@ def mixture_scales(mixtures: Iterable[Mixture], y: Array | None) -> list[Default
             f"base measure of {noise.name!r}",
             "`base` with a `scale`",
             "typical step",
-            _shared_steps,
+            shared_steps,
             np.ones(1) if y is None else defaults.shared_step_scales(y),
         )
         for noise in mixtures

@@ -19,6 +19,7 @@ _LARGE_ALPHA = 3.0  # about the 98th percentile of that prior
 _INITIAL_SPREADS = 10.0  # the default initial sd, in spreads of the data
 # A diffuse state's variance, in default variances, for the one filter with no exact diffuse form.
 NEARLY_DIFFUSE = 1e12
+_LEAST_LOG_SPREAD = 1.0  # of a log rate or a logit, which has no units
 _UNSEEN_SPREAD = 1e6  # of data that are yet to come, in typical steps
 DENSITY_KAPPA, DENSITY_FREEDOM, _DENSITY_WIDTH = 0.05, 2.0, 0.3
 _HORIZON = 10  # steps over which the effect of a state on the data is measured
@@ -117,7 +118,9 @@ def initial_states(
     if y is None or not (panel_index.is_panel and differ):
         return initial_state(parts, y, scales)
     members = zip(*(_as_members(part, panel_index) for part in parts), strict=True)
-    by_member = [initial_state(systems, values) for systems, values in zip(members, y, strict=True)]
+    by_member = [
+        initial_state(systems, values, scales) for systems, values in zip(members, y, strict=True)
+    ]
     return [
         (np.array(prior)[:, 0], np.array(prior)[:, 1]) for prior in zip(*by_member, strict=True)
     ]
@@ -126,7 +129,10 @@ def initial_states(
 def initial_means_and_spreads(
     parts: tuple[LinearSystem, ...], y: Array | None, scales: Array | None = None
 ) -> tuple[list[Array], Array]:
-    """Each part's initial mean (..., n), and the spreads (..., p) of y (..., T, p) about them."""
+    """Each part's initial mean (..., n), and the spreads (..., p) of y (..., T, p) about them.
+
+    Data that come with `scales` are the rough signal of counts.
+    """
     lead = () if y is None else y.shape[:-2]
     means = [
         np.zeros((*lead, part.size)) + (part.initial_mean.typical if part.initial_mean else 0)
@@ -147,7 +153,8 @@ def initial_means_and_spreads(
                 weights = np.linalg.lstsq(outputs, rest.mean(axis=-2).filled(0).T, rcond=None)[0]
                 mean += (kept @ weights).T
                 rest = rest - (outputs @ weights).T[..., None, :]
-        spreads = np.maximum(np.sqrt((rest**2).mean(axis=-2).filled(0)), step_scales(y))
+        least = step_scales(y) if scales is None else _LEAST_LOG_SPREAD
+        spreads = np.maximum(np.sqrt((rest**2).mean(axis=-2).filled(0)), least)
     return means, spreads
 
 

@@ -29,6 +29,7 @@ class Noise:
     """
 
     size: int | None
+    serves_state = True  # unless it is a law of counts, which covers all observed series
 
     def time_varying(self) -> list[Parameter]:
         """The parameters that have a leading time axis."""
@@ -387,6 +388,11 @@ def sized_sources(noise: Any, size: int, argument: str, reason: str) -> list[tup
                 f"them, got {law!r}. For Gaussian noise write dp.Gaussian(sigma=...)."
             )
         source = law or Gaussian(sigma=0.0)
+        if not source.serves_state and (argument != "obs_noise" or (several and len(noise) > 1)):
+            raise TypeError(
+                f"`{argument}` has a {type(law).__name__}, but a law of counts can only be the "
+                "whole `obs_noise`. Give series with different laws a StateSpace each."
+            )
         sources.append((source, source.size or (1 if several and len(noise) > 1 else size)))
     if (given := sum(source_size for _, source_size in sources)) != size:
         raise ValueError(

@@ -1,0 +1,1 @@
+"""Counts as Gaussian pseudo-observations of the signal, and the moves that draw them."""

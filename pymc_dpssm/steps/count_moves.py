@@ -1,0 +1,144 @@
+"""The moves of `CountStep`, bound to a model's series of counts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType
+from pymc.util import get_value_vars_from_user_vars
+
+from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.distributions.base.evaluator import PointCompiler
+from pymc_dpssm.distributions.base.trace_format import TRACE_FORMAT, TRACE_FORMAT_STAT
+from pymc_dpssm.distributions.binding.count_checks import count_series, free_parents, law_parameters
+from pymc_dpssm.distributions.binding.series_evaluator import SeriesEvaluator
+from pymc_dpssm.distributions.linear.count_rvs import AuxiliaryRV, count_data, law_tensors
+from pymc_dpssm.distributions.linear.rv import parameters_of
+from pymc_dpssm.kernels.augmented.likelihood import coefficient_tag
+from pymc_dpssm.kernels.chain.slice_sampling import slice_sweep
+from pymc_dpssm.kernels.counts.likelihood import CountData, add_log_likelihood
+from pymc_dpssm.kernels.counts.pseudo_observations import draw_auxiliary, start_auxiliary
+from pymc_dpssm.kernels.counts.signal_draw import draw_signal
+from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
+from pymc_dpssm.steps.base import other_dependent
+from pymc_dpssm.steps.initialization import ChainInitializer
+from pymc_dpssm.steps.moves import BoundMoves, DiscreteMoves
+
+
+class CountMoves(DiscreteMoves):
+    """The draws of all signals, then of the laws' parameters, and then of the pseudo-observations.
+
+    The first two have the pseudo-observations integrated out, since those would pin the parameters.
+    """
+
+    def __init__(
+        self, model: pm.Model, variables: Sequence[Tensor] | None, compiler: PointCompiler
+    ) -> None:
+        series, parameters = count_series(model), law_parameters(model)
+        self._auxiliary = [variable.owner.op.meta.counts.auxiliary for variable in series]
+        _check_model(model, series, parameters)
+        self._parameters = [model.rvs_to_values[variable].name for variable in parameters]
+        self.names = self._auxiliary + self._parameters
+        if variables is not None:
+            _check_variables(model, variables, self._auxiliary, self._parameters)
+        self._evaluators = [SeriesEvaluator(model, variable, compiler) for variable in series]
+        arrays = [t for v in series for t in law_tensors(v, model.rvs_to_values[v]).values()]
+        self._laws = compiler.logp_and_tensors(_terms_with(model, series, parameters), arrays)
+        self.functions = [self._laws, *(evaluator.function for evaluator in self._evaluators)]
+        self.initializer = ChainInitializer(model, self._evaluators, 1, compiler)
+        self._jitters = not any(evaluator.meta.mixtures for evaluator in self._evaluators)
+
+    def _laws_at(self, point: Mapping[str, Array]) -> list[CountData]:
+        arrays = self._laws(point)[1:]
+        families = (evaluator.meta.counts.family for evaluator in self._evaluators)
+        return [count_data(family, *arrays[3 * i :][:3]) for i, family in enumerate(families)]
+
+    def scatter(self, point: PointType, rng: np.random.Generator) -> PointType:
+        # A mixture's step jitters the continuous variables itself.
+        new = dict(self.initializer.jitter(point, rng) if self._jitters else point)
+        for name, evaluator, data in zip(
+            self._auxiliary, self._evaluators, self._laws_at(new), strict=True
+        ):
+            new[name] = np.empty((2, *data.counts.shape))
+            start_auxiliary(data, evaluator(point).y, new[name])
+        return new
+
+    def bind(self, point: Mapping[str, Array], rng: np.random.Generator) -> BoundMoves:
+        laws, logp, shrinks = self._laws_at(point), np.zeros(()), np.zeros(len(self._evaluators))
+        # With no parameter to sample, the laws are constant and this makes no call.
+        evaluations = self._laws.bind(point, [logp, *(a for data in laws for a in data[1:])])
+        inputs, first, last, likelihoods = [], [], [], []
+        for i, (evaluator, data) in enumerate(zip(self._evaluators, laws, strict=True)):
+            (model, y, *_), targets = evaluator.keep(point)
+            inputs.append((evaluator.function, targets))
+            signal, tag = np.zeros(y.shape), coefficient_tag(model)
+            first.append(BoundCall(draw_signal, model, y, tag, data, signal, shrinks[i, ...], rng))
+            last.append(BoundCall(draw_auxiliary, data, y, signal, point[self._auxiliary[i]], rng))
+            if self._parameters:
+                likelihoods.append(BoundCall(add_log_likelihood, data, signal, logp))
+        evaluate = CallSequence([*evaluations, *likelihoods])
+        slices = [
+            BoundCall(slice_sweep, point[name].reshape(-1), logp, evaluate.addresses, rng)
+            for name in self._parameters
+        ]
+        calls = [*evaluations, *first, *slices, *last]
+        return BoundMoves(inputs, calls, {"shrinks": shrinks}, by_address=[evaluate])
+
+    def statistics(self, tallies: Mapping[str, Array]) -> dict[str, Any]:
+        shrinks = tallies["shrinks"].mean(axis=-1)
+        stamp = np.full(shrinks.shape, TRACE_FORMAT, np.int8)[()]
+        return {"signal_shrinks": shrinks, TRACE_FORMAT_STAT: stamp}
+
+
+def _terms_with(model: pm.Model, series: list[Tensor], parameters: list[Tensor]) -> list[Tensor]:
+    """The terms of the logp that depend on the laws' parameters, apart from the counts' own."""
+    terms = []
+    for term in dict.fromkeys(model.basic_RVs + model.potentials):
+        inputs = term.owner.inputs if term in model.basic_RVs else [term]
+        is_own = term in series or isinstance(getattr(term.owner, "op", None), AuxiliaryRV)
+        if term in parameters or (
+            not is_own and set(free_parents(model, inputs)) & set(parameters)
+        ):
+            terms.append(term)
+    return terms
+
+
+def _check_model(model: pm.Model, series: list[Tensor], parameters: list[Tensor]) -> None:
+    """Raise a ValueError unless the moves know every use of the variables that they change."""
+    if not series:
+        raise ValueError("CountStep needs a StateSpace of counts, but the model has none.")
+    owners = {variable.owner.op.meta.counts.auxiliary: variable for variable in series}
+    for name, variable in owners.items():
+        if variable not in model.observed_RVs:
+            raise ValueError(
+                f"{variable.name!r} is a series of counts without `observed`, which cannot be "
+                "sampled. Give it data, or draw it with pm.sample_prior_predictive."
+            )
+        if model.named_vars.get(name) not in model.free_RVs:
+            raise ValueError(f"{name!r} must stay a free variable for its counts to be fitted.")
+        for shared in set(free_parents(model, list(parameters_of(variable)))) & set(parameters):
+            raise ValueError(
+                f"{shared.name!r} enters both a law of counts and the system of {variable.name!r}, "
+                "but may enter only one of them. Give each a variable of its own."
+            )
+    for parameter in parameters:
+        if model.rvs_to_values[parameter].dtype != "float64":
+            raise ValueError(
+                f"`alpha` and `exposure` may depend only on continuous variables of type float64, "
+                f"but {parameter.name!r} is of type {parameter.dtype}."
+            )
+    if found := other_dependent(model, owners):
+        raise ValueError(f"{found[0]!r} depends on {found[1]!r}, which may enter only its series.")
+
+
+def _check_variables(
+    model: pm.Model, variables: Sequence[Tensor], auxiliary: list[str], parameters: list[str]
+) -> None:
+    """Raise a ValueError unless the step was given all of its variables, and no others."""
+    given = {value.name for value in get_value_vars_from_user_vars(variables, model)}
+    if given != {*auxiliary, *parameters}:
+        raise ValueError(
+            f"CountStep must sample {auxiliary + parameters}, the counts' auxiliary variables and "
+            f"what their laws depend on, but got {sorted(given)}. Give no other step any of them."
+        )
