@@ -18,8 +18,8 @@ LAYERS = {
     "_types": "",
     "_compat": "",
     "kernels": "runtime < numerics < kalman, nonlinear < augmented"
-    " < dirichlet, switching, grid, counts"
-    " < mixture, jump_markov, particle, scoring, birth_death < density < chain",
+    " < dirichlet, switching, grid"
+    " < mixture, jump_markov, particle, scoring, birth_death < density, counts < chain",
     "specs": "data < linear, switching, nonlinear < birth_death",
     "programs": "compiler < filters",
     "ops": "",

@@ -12,24 +12,30 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import PointCompiler
 from pymc_dpssm.distributions.base.trace_format import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.binding.count_checks import count_series, free_parents, law_parameters
+from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.binding.series_evaluator import SeriesEvaluator
 from pymc_dpssm.distributions.linear.count_rvs import AuxiliaryRV, count_data, law_tensors
+from pymc_dpssm.distributions.linear.meta import StateSpaceMeta
 from pymc_dpssm.distributions.linear.rv import parameters_of
 from pymc_dpssm.kernels.augmented.likelihood import coefficient_tag
 from pymc_dpssm.kernels.chain.slice_sampling import slice_sweep
+from pymc_dpssm.kernels.counts.elliptical_slice import slice_signal
+from pymc_dpssm.kernels.counts.label_moves import relabel_jumps, shift_jumps
+from pymc_dpssm.kernels.counts.laplace import draw_gaussian_signal
 from pymc_dpssm.kernels.counts.likelihood import CountData, add_log_likelihood
 from pymc_dpssm.kernels.counts.pseudo_observations import draw_auxiliary, start_auxiliary
-from pymc_dpssm.kernels.counts.signal_draw import draw_signal
 from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
 from pymc_dpssm.steps.base import other_dependent
 from pymc_dpssm.steps.initialization import ChainInitializer
 from pymc_dpssm.steps.moves import BoundMoves, DiscreteMoves
+from pymc_dpssm.steps.write_point import writing_calls
 
 
 class CountMoves(DiscreteMoves):
     """The draws of all signals, then of the laws' parameters, and then of the pseudo-observations.
 
     The first two have the pseudo-observations integrated out, since those would pin the parameters.
+    So have the moves of the mixtures' labels that go with each signal's draw.
     """
 
     def __init__(
@@ -40,6 +46,8 @@ class CountMoves(DiscreteMoves):
         _check_model(model, series, parameters)
         self._parameters = [model.rvs_to_values[variable].name for variable in parameters]
         self.names = self._auxiliary + self._parameters
+        sites = [site for variable in series for site in variable.owner.op.meta.mixtures]
+        self.shared_names = [name for site in sites for name in site.variables]
         if variables is not None:
             _check_variables(model, variables, self._auxiliary, self._parameters)
         self._evaluators = [SeriesEvaluator(model, variable, compiler) for variable in series]
@@ -70,10 +78,12 @@ class CountMoves(DiscreteMoves):
         evaluations = self._laws.bind(point, [logp, *(a for data in laws for a in data[1:])])
         inputs, first, last, likelihoods = [], [], [], []
         for i, (evaluator, data) in enumerate(zip(self._evaluators, laws, strict=True)):
-            (model, y, *_), targets = evaluator.keep(point)
+            at_point, targets = evaluator.keep(point)
             inputs.append((evaluator.function, targets))
-            signal, tag = np.zeros(y.shape), coefficient_tag(model)
-            first.append(BoundCall(draw_signal, model, y, tag, data, signal, shrinks[i, ...], rng))
+            y, signal = at_point.y, np.zeros(at_point.y.shape)
+            first += _signal_calls(
+                at_point, evaluator.meta, data, signal, shrinks[i, ...], point, rng
+            )
             last.append(BoundCall(draw_auxiliary, data, y, signal, point[self._auxiliary[i]], rng))
             if self._parameters:
                 likelihoods.append(BoundCall(add_log_likelihood, data, signal, logp))
@@ -89,6 +99,35 @@ class CountMoves(DiscreteMoves):
         shrinks = tallies["shrinks"].mean(axis=-1)
         stamp = np.full(shrinks.shape, TRACE_FORMAT, np.int8)[()]
         return {"signal_shrinks": shrinks, TRACE_FORMAT_STAT: stamp}
+
+
+def _signal_calls(
+    at_point: ModelAtPoint,
+    meta: StateSpaceMeta,
+    data: CountData,
+    signal: Array,
+    n_shrinks: Array,
+    point: Mapping[str, Array],
+    rng: np.random.Generator,
+) -> list[BoundCall]:
+    """The calls that draw one series' signal, and move its mixtures' labels in the `point`."""
+    model, y, mixtures = at_point.model, at_point.y, at_point.mixtures
+    # The moves know the prior of independent labels. Those that persist are left to their step.
+    moved = [
+        m
+        for site, m in zip(meta.mixtures, mixtures, strict=True)
+        if not getattr(site, "persists", False)
+    ]
+    noise = np.zeros((len(y) if moved else 0, model.selection.shape[2]))
+    given, log_weight = (model, y, coefficient_tag(model)), np.zeros(())
+    calls = [
+        (draw_gaussian_signal, *given, signal, noise, rng),
+        *((shift_jumps, model, data, mixture, signal, noise, rng) for mixture in moved),
+        (slice_signal, *given, data, signal, log_weight, n_shrinks, rng),
+        *((relabel_jumps, *given, data, mixture, signal, log_weight, rng) for mixture in moved),
+        *writing_calls(at_point, meta, point, rng, np.zeros(len(mixtures), np.int64)),
+    ]
+    return [BoundCall(*call) for call in calls]
 
 
 def _terms_with(model: pm.Model, series: list[Tensor], parameters: list[Tensor]) -> list[Tensor]:

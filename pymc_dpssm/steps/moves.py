@@ -34,6 +34,7 @@ class DiscreteMoves:
     """The base class of a step's moves, which are the same whichever sampler runs them."""
 
     names: list[str]  # of the value variables that they move
+    shared_names: Sequence[str] = ()  # of those that they move too, but that another step has
     functions: list[Any]  # that they evaluate at a point
     initializer: ChainInitializer
     known_likelihoods: Sequence[Tensor] = ()  # the series whose logp a draw leaves behind
@@ -108,5 +109,5 @@ class MovesStep(KernelStep):
         for call in bound.calls:
             if isinstance(call, PythonCall):
                 call.raise_any()
-        moved = {name: kept[name].copy() for name in self.moves.names}
+        moved = {name: kept[name].copy() for name in (*self.moves.names, *self.moves.shared_names)}
         return point | moved, [self.moves.statistics(bound.tallies)]

@@ -1,16 +1,16 @@
-"""A draw of the signal behind a series of counts, given the parameters and the labels.
+"""The Laplace approximation to the posterior of the signal behind a series of counts.
 
-The simulation smoother draws it given the pseudo-observations. At low counts those say far more
-than the counts do, so that draw stays near the last one. A second move therefore ignores them: an
-elliptical slice step (Murray, Adams and MacKay 2010) around the Laplace approximation to the
-signal's posterior (Durbin and Koopman 2012, chapter 10). It is exact however good that
-approximation is, because the approximation does not depend on the current signal.
+Newton's method finds the mode: each iteration replaces the counts by the Gaussian observations that
+match their likelihood's slope and curvature, and smooths (Durbin and Koopman 2012, chapter 10). It
+always starts from the counts alone, so the result does not depend on any earlier signal. Moves
+that correct for its error are therefore exact, whether or not it has converged.
 """
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_dpssm._types import Array
+from pymc_dpssm.kernels.augmented.likelihood import tagged_log_likelihood
 from pymc_dpssm.kernels.augmented.paths import conditional_model, draw_moving_path
 from pymc_dpssm.kernels.counts.likelihood import (
     CountData,
@@ -27,7 +27,6 @@ from pymc_dpssm.kernels.runtime.jit import allocating_jit, inner_kernel, noinlin
 
 _MOST_ITERATIONS, _LONGEST_STEP = 50, 2.0  # of Newton's method
 _LEAST_PRECISION = 1e-6  # which keeps a pseudo-observation finite, and the mode where it is
-_MOST_SHRINKS = 200  # by when the angle is below rounding
 
 
 @allocating_jit
@@ -54,8 +53,8 @@ def _to_signal(y: Array, noise: Array, signal: Array) -> None:
             signal[t, i] = y[t, i] - noise[t, i]
 
 
-@allocating_jit
-def _laplace(
+@inner_kernel
+def fit_laplace(
     model: KalmanModel, y: Array, tag: tuple[int, ...] | None, data: CountData
 ) -> tuple[Array, bool]:
     """Put the Laplace approximation's pseudo-observations in the model's observation noise.
@@ -90,8 +89,11 @@ def _laplace(
 
 
 @noinline_jit
-def _log_weight(model: KalmanModel, y: Array, data: CountData, signal: Array) -> float:
-    """Return the log-likelihood of the counts less that of the model's pseudo-observations."""
+def log_likelihood_ratio(model: KalmanModel, y: Array, data: CountData, signal: Array) -> float:
+    """Return the log-likelihood of the counts less that of the model's pseudo-observations.
+
+    Terms that are free of the signal (T, p) are left out.
+    """
     total = 0.0
     for t in range(len(y)):
         for i in range(y.shape[1]):
@@ -102,58 +104,39 @@ def _log_weight(model: KalmanModel, y: Array, data: CountData, signal: Array) ->
     return total
 
 
-@noinline_jit
-def _is_stray(data: CountData, signal: Array, mode: Array) -> bool:
-    """Say whether a signal is too far below the mode to be a draw from the posterior.
+@inner_kernel
+def log_importance_weight(
+    model: KalmanModel, y: Array, tag: tuple[int, ...] | None, data: CountData, signal: Array
+) -> float:
+    """Return the log of p(counts, signal) over the signal's density under `fit_laplace`.
 
-    The posterior of d counts' signals is log-concave, so its log density falls short of the mode's
-    by more than 2 d + 100 with a probability below exp(-50) (Fradelizi, Madiman and Wang 2016).
-    The likelihood's drop below its tangent at the mode is a lower bound on that shortfall.
+    A constant that depends on the counts alone is left out.
     """
-    margin = 100.0
-    for t in range(len(signal)):
-        for i in range(signal.shape[1]):
+    total = tagged_log_likelihood(model, y, tag) + log_likelihood_ratio(model, y, data, signal)
+    for t in range(len(y)):
+        for i in range(y.shape[1]):
             if is_informative(data, t, i):
-                count = count_at(data, t, i)
-                value, slope, _ = expand(count, mode[t, i])
-                tangent = value + slope * (signal[t, i] - mode[t, i])
-                margin += 2.0 - (tangent - expand(count, signal[t, i])[0])
-    return not margin > 0.0
+                total += np.log(model.obs_noise.covs[t, i, i]) / 2.0
+    return total
 
 
 @inner_kernel
-def draw_signal(
+def draw_gaussian_signal(
     model: KalmanModel,
     y: Array,
     tag: tuple[int, ...] | None,
-    data: CountData,
     signal: Array,
-    n_shrinks: Array,
+    noise: Array,
     rng: Generator,
 ) -> None:
-    """Overwrite `signal` (T, p) with a draw at the observed places, and spoil the model's noise.
+    """Draw the `signal` (T, p) where y is observed, given the model's pseudo-observations.
 
-    `tag` is the model's `coefficient_tag`. `n_shrinks` () gets the slice step's rejections.
+    The state `noise` (T, r) gets its draw too, unless it is empty.
     """
     if not check_model(model, y):
         raise ValueError("A label or a regime is outside the range that the model has.")
-    _to_signal(y, draw_moving_path(model, y, tag, rng).obs_noise, signal)
-    mean, is_mode = _laplace(model, y, tag, data)
-    # Early in tuning, a new jump can follow a pseudo-observation far beyond where that holds.
-    current = mean if is_mode and _is_stray(data, signal, mean) else signal.copy()
-    level = _log_weight(model, y, data, current) - rng.standard_exponential()
-    other = draw_moving_path(model, y, tag, rng).obs_noise
-    _to_signal(y, other, other)
-    angle = 2.0 * np.pi * rng.random()
-    low, high = angle - 2.0 * np.pi, angle
-    for shrink in range(_MOST_SHRINKS):
-        cosine, sine, n_shrinks[()] = np.cos(angle), np.sin(angle), shrink
-        for t in range(len(y)):
-            for i in range(y.shape[1]):
-                centre = mean[t, i]
-                moved = cosine * (current[t, i] - centre) + sine * (other[t, i] - centre)
-                signal[t, i] = centre + moved
-        if _log_weight(model, y, data, signal) > level:
-            return
-        low, high = (angle, high) if angle < 0.0 else (low, angle)
-        angle = low + (high - low) * rng.random()
+    path = draw_moving_path(model, y, tag, rng)
+    _to_signal(y, path.obs_noise, signal)
+    for t in range(len(noise)):
+        for a in range(noise.shape[1]):
+            noise[t, a] = path.state_noise[t, a]
