@@ -1,7 +1,8 @@
 """The moves of `CountStep`, bound to a model's series of counts."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,6 +11,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.evaluator import PointCompiler
+from pymc_dpssm.distributions.base.kernel_rv import KernelRV
 from pymc_dpssm.distributions.base.trace_format import TRACE_FORMAT, TRACE_FORMAT_STAT
 from pymc_dpssm.distributions.binding.count_checks import count_series, free_parents, law_parameters
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
@@ -23,6 +25,7 @@ from pymc_dpssm.kernels.counts.elliptical_slice import slice_signal
 from pymc_dpssm.kernels.counts.label_moves import relabel_jumps, shift_jumps
 from pymc_dpssm.kernels.counts.laplace import draw_gaussian_signal
 from pymc_dpssm.kernels.counts.likelihood import CountData, add_log_likelihood
+from pymc_dpssm.kernels.counts.parameter_moves import move_parameter
 from pymc_dpssm.kernels.counts.pseudo_observations import draw_auxiliary, start_auxiliary
 from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
 from pymc_dpssm.steps.base import other_dependent
@@ -31,31 +34,42 @@ from pymc_dpssm.steps.moves import BoundMoves, DiscreteMoves
 from pymc_dpssm.steps.write_point import writing_calls
 
 
+class _Drawn(NamedTuple):
+    """A series' present signal (T, p), and its `log_importance_weight` ()."""
+
+    signal: Array
+    log_weight: Array
+
+
 class CountMoves(DiscreteMoves):
     """The draws of all signals, then of the laws' parameters, and then of the pseudo-observations.
 
-    The first two have the pseudo-observations integrated out, since those would pin the parameters.
-    So have the moves of the mixtures' labels that go with each signal's draw.
+    A signal is drawn given its pseudo-observations. From then on those are integrated out, while
+    the signal moves by itself, with labels of its mixtures, and with parameters of its system.
     """
 
     def __init__(
         self, model: pm.Model, variables: Sequence[Tensor] | None, compiler: PointCompiler
     ) -> None:
-        series, parameters = count_series(model), law_parameters(model)
+        series, of_laws = count_series(model), law_parameters(model)
+        _check_model(model, series, of_laws)
+        of_systems = _system_parameters(model, series)
         self._auxiliary = [variable.owner.op.meta.counts.auxiliary for variable in series]
-        _check_model(model, series, parameters)
-        self._parameters = [model.rvs_to_values[variable].name for variable in parameters]
-        self.names = self._auxiliary + self._parameters
-        sites = [site for variable in series for site in variable.owner.op.meta.mixtures]
-        self.shared_names = [name for site in sites for name in site.variables]
+        self._of_laws, *self._of_systems = (
+            [model.rvs_to_values[v].name for v in group] for group in (of_laws, *of_systems)
+        )
         if variables is not None:
-            _check_variables(model, variables, self._auxiliary, self._parameters)
+            _check_variables(model, variables, self._auxiliary, self._of_laws)
         self._evaluators = [SeriesEvaluator(model, variable, compiler) for variable in series]
+        sites = [site for evaluator in self._evaluators for site in evaluator.meta.mixtures]
+        self.names = self._auxiliary + self._of_laws
+        self.shared_names = [*chain(*self._of_systems, *(site.variables for site in sites))]
+        terms = _terms_with(model, series, [*chain(of_laws, *of_systems)])
         arrays = [t for v in series for t in law_tensors(v, model.rvs_to_values[v]).values()]
-        self._laws = compiler.logp_and_tensors(_terms_with(model, series, parameters), arrays)
+        self._laws = compiler.logp_and_tensors(terms, arrays)
         self.functions = [self._laws, *(evaluator.function for evaluator in self._evaluators)]
         self.initializer = ChainInitializer(model, self._evaluators, 1, compiler)
-        self._jitters = not any(evaluator.meta.mixtures for evaluator in self._evaluators)
+        self._jitters = not sites  # or else the mixtures' step does
 
     def _laws_at(self, point: Mapping[str, Array]) -> list[CountData]:
         arrays = self._laws(point)[1:]
@@ -63,7 +77,6 @@ class CountMoves(DiscreteMoves):
         return [count_data(family, *arrays[3 * i :][:3]) for i, family in enumerate(families)]
 
     def scatter(self, point: PointType, rng: np.random.Generator) -> PointType:
-        # A mixture's step jitters the continuous variables itself.
         new = dict(self.initializer.jitter(point, rng) if self._jitters else point)
         for name, evaluator, data in zip(
             self._auxiliary, self._evaluators, self._laws_at(new), strict=True
@@ -74,26 +87,34 @@ class CountMoves(DiscreteMoves):
 
     def bind(self, point: Mapping[str, Array], rng: np.random.Generator) -> BoundMoves:
         laws, logp, shrinks = self._laws_at(point), np.zeros(()), np.zeros(len(self._evaluators))
-        # With no parameter to sample, the laws are constant and this makes no call.
-        evaluations = self._laws.bind(point, [logp, *(a for data in laws for a in data[1:])])
-        inputs, first, last, likelihoods = [], [], [], []
+        evaluate_laws = self._laws.bind(point, [logp, *(a for data in laws for a in data[1:])])
+        inputs, calls, last, likelihoods, sequences = [], [*evaluate_laws], [], [], []
         for i, (evaluator, data) in enumerate(zip(self._evaluators, laws, strict=True)):
             at_point, targets = evaluator.keep(point)
             inputs.append((evaluator.function, targets))
-            y, signal = at_point.y, np.zeros(at_point.y.shape)
-            first += _signal_calls(
-                at_point, evaluator.meta, data, signal, shrinks[i, ...], point, rng
-            )
-            last.append(BoundCall(draw_auxiliary, data, y, signal, point[self._auxiliary[i]], rng))
-            if self._parameters:
-                likelihoods.append(BoundCall(add_log_likelihood, data, signal, logp))
-        evaluate = CallSequence([*evaluations, *likelihoods])
-        slices = [
-            BoundCall(slice_sweep, point[name].reshape(-1), logp, evaluate.addresses, rng)
-            for name in self._parameters
-        ]
-        calls = [*evaluations, *first, *slices, *last]
-        return BoundMoves(inputs, calls, {"shrinks": shrinks}, by_address=[evaluate])
+            model, y = at_point.model, at_point.y
+            drawn = _Drawn(np.zeros(y.shape), np.zeros(()))
+            calls += _signal_calls(at_point, evaluator.meta, data, drawn, shrinks[i, ...], rng)
+            counts = np.zeros(len(at_point.mixtures), np.int64)
+            writes = writing_calls(at_point, evaluator.meta, point, rng, counts)
+            calls += [BoundCall(*call) for call in writes]
+            if self._of_systems[i]:
+                sequences.append(
+                    CallSequence(evaluator.function.bind(point, targets) + evaluate_laws)
+                )
+            for name in self._of_systems[i]:
+                parameter = point[name].reshape(-1), logp, sequences[-1].addresses
+                given = model, y, coefficient_tag(model), data
+                calls.append(BoundCall(move_parameter, *given, *parameter, *drawn, rng))
+            if self._of_laws:
+                likelihoods.append(BoundCall(add_log_likelihood, data, drawn.signal, logp))
+            auxiliary = point[self._auxiliary[i]]
+            last.append(BoundCall(draw_auxiliary, data, y, drawn.signal, auxiliary, rng))
+        sequences.append(CallSequence(evaluate_laws + likelihoods))
+        for name in self._of_laws:
+            parameter = point[name].reshape(-1), logp, sequences[-1].addresses
+            calls.append(BoundCall(slice_sweep, *parameter, rng))
+        return BoundMoves(inputs, calls + last, {"shrinks": shrinks}, by_address=sequences)
 
     def statistics(self, tallies: Mapping[str, Array]) -> dict[str, Any]:
         shrinks = tallies["shrinks"].mean(axis=-1)
@@ -105,12 +126,11 @@ def _signal_calls(
     at_point: ModelAtPoint,
     meta: StateSpaceMeta,
     data: CountData,
-    signal: Array,
+    drawn: _Drawn,
     n_shrinks: Array,
-    point: Mapping[str, Array],
     rng: np.random.Generator,
 ) -> list[BoundCall]:
-    """The calls that draw one series' signal, and move its mixtures' labels in the `point`."""
+    """The calls that draw one series' signal, and move its mixtures' labels."""
     model, y, mixtures = at_point.model, at_point.y, at_point.mixtures
     # The moves know the prior of independent labels. Those that persist are left to their step.
     moved = [
@@ -119,19 +139,33 @@ def _signal_calls(
         if not getattr(site, "persists", False)
     ]
     noise = np.zeros((len(y) if moved else 0, model.selection.shape[2]))
-    given, log_weight = (model, y, coefficient_tag(model)), np.zeros(())
+    given = model, y, coefficient_tag(model)
     calls = [
-        (draw_gaussian_signal, *given, signal, noise, rng),
-        *((shift_jumps, model, data, mixture, signal, noise, rng) for mixture in moved),
-        (slice_signal, *given, data, signal, log_weight, n_shrinks, rng),
-        *((relabel_jumps, *given, data, mixture, signal, log_weight, rng) for mixture in moved),
-        *writing_calls(at_point, meta, point, rng, np.zeros(len(mixtures), np.int64)),
+        (draw_gaussian_signal, *given, drawn.signal, noise, rng),
+        *((shift_jumps, model, data, mixture, drawn.signal, noise, rng) for mixture in moved),
+        (slice_signal, *given, data, *drawn, n_shrinks, rng),
+        *((relabel_jumps, *given, data, mixture, *drawn, rng) for mixture in moved),
     ]
     return [BoundCall(*call) for call in calls]
 
 
+def _system_parameters(model: pm.Model, series: list[Tensor]) -> list[list[Tensor]]:
+    """For each series, the plain continuous variables that enter its system and no other's."""
+    groups = [free_parents(model, list(parameters_of(variable))) for variable in series]
+    return [
+        [
+            variable
+            for variable in group
+            if sum(variable in other for other in groups) == 1
+            and model.rvs_to_values[variable].dtype == "float64"
+            and not isinstance(variable.owner.op, KernelRV)
+        ]
+        for group in groups
+    ]
+
+
 def _terms_with(model: pm.Model, series: list[Tensor], parameters: list[Tensor]) -> list[Tensor]:
-    """The terms of the logp that depend on the laws' parameters, apart from the counts' own."""
+    """The terms of the logp that depend on some parameters, apart from the counts' own."""
     terms = []
     for term in dict.fromkeys(model.basic_RVs + model.potentials):
         inputs = term.owner.inputs if term in model.basic_RVs else [term]

@@ -10,7 +10,7 @@ from pymc.util import get_random_generator
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.runtime.bound_calls import CallSequence
-from pymc_dpssm.kernels.runtime.python_calls import PythonCall
+from pymc_dpssm.kernels.runtime.python_calls import raise_from_python_calls
 from pymc_dpssm.steps.base import KernelStep
 from pymc_dpssm.steps.initialization import ChainInitializer
 
@@ -106,8 +106,6 @@ class MovesStep(KernelStep):
             for i in function.varying:
                 targets[i][...] = values[i]
         run()
-        for call in bound.calls:
-            if isinstance(call, PythonCall):
-                call.raise_any()
+        raise_from_python_calls()
         moved = {name: kept[name].copy() for name in (*self.moves.names, *self.moves.shared_names)}
         return point | moved, [self.moves.statistics(bound.tallies)]

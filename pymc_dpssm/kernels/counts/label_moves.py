@@ -14,11 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.kernels.counts.laplace import (
-    draw_gaussian_signal,
-    fit_laplace,
-    log_importance_weight,
-)
+from pymc_dpssm.kernels.counts.laplace import redraw_signal
 from pymc_dpssm.kernels.counts.likelihood import CountData, count_at, expand, is_informative
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
 from pymc_dpssm.kernels.dirichlet.urn import first_empty, seating_weights
@@ -204,21 +200,13 @@ def relabel_jumps(
     rng: Generator,
 ) -> None:
     """Move single labels together with the `signal` (T, p) and its `log_importance_weight` ()."""
-    sizes, proposed = _label_sizes(mixture), np.empty(signal.shape)
+    sizes = _label_sizes(mixture)
     for _ in range(_RELABELLINGS):
         t = _pick_time(mixture.labels, sizes, rng)
         old, log_ratio = mixture.labels[t], _propose_label(mixture, t, sizes, rng)
         if log_ratio == -np.inf:
             continue
-        fit_laplace(model, y, tag, data)
-        draw_gaussian_signal(model, y, tag, proposed, np.empty((0, 0)), rng)
-        weight = log_importance_weight(model, y, tag, data, proposed)
-        if log_ratio + weight - log_weight[()] > -rng.standard_exponential():
-            log_weight[()] = weight
-            for s in range(len(signal)):
-                for i in range(signal.shape[1]):
-                    signal[s, i] = proposed[s, i]
-        else:
+        if not redraw_signal(model, y, tag, data, log_ratio, signal, log_weight, rng):
             sizes[mixture.labels[t] + 1] -= 1
             sizes[old + 1] += 1
             mixture.labels[t] = old

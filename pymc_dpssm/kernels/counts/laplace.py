@@ -23,6 +23,7 @@ from pymc_dpssm.kernels.counts.pseudo_observations import NO_INFORMATION
 from pymc_dpssm.kernels.kalman.model import KalmanModel, check_model, member_count, sizes
 from pymc_dpssm.kernels.kalman.simulation_smoother import stable_backward_filter
 from pymc_dpssm.kernels.kalman.smoothing import simulate_path
+from pymc_dpssm.kernels.numerics.linalg import copy_matrix
 from pymc_dpssm.kernels.runtime.jit import allocating_jit, inner_kernel, noinline_jit
 
 _MOST_ITERATIONS, _LONGEST_STEP = 50, 2.0  # of Newton's method
@@ -140,3 +141,30 @@ def draw_gaussian_signal(
     for t in range(len(noise)):
         for a in range(noise.shape[1]):
             noise[t, a] = path.state_noise[t, a]
+
+
+@inner_kernel
+def redraw_signal(
+    model: KalmanModel,
+    y: Array,
+    tag: tuple[int, ...] | None,
+    data: CountData,
+    log_ratio: float,
+    signal: Array,
+    log_weight: Array,
+    rng: Generator,
+) -> bool:
+    """Complete a Metropolis-Hastings proposal of another model with a signal, and decide on both.
+
+    `log_ratio` is that of the model's prior and proposal. If they are accepted, the `signal` (T, p)
+    and its `log_importance_weight` () are overwritten.
+    """
+    proposed = np.empty(signal.shape)
+    fit_laplace(model, y, tag, data)
+    draw_gaussian_signal(model, y, tag, proposed, np.empty((0, 0)), rng)
+    weight = log_importance_weight(model, y, tag, data, proposed)
+    if not log_ratio + weight - log_weight[()] > -rng.standard_exponential():
+        return False
+    log_weight[()] = weight
+    copy_matrix(signal, proposed, len(y), y.shape[1])
+    return True
