@@ -17,6 +17,18 @@ _SHORTEST_NIGHT = 0.25  # of a day
 _RARE = 0.25  # of the stamps at the fullest weekday or hour
 _THURSDAY = 3  # the weekday of 1 January 1970
 _WEEKDAYS = "1111100"
+_MOST_DAYS = 6  # of each month, as in pentads
+_LONGEST_ROTA = 12  # stamps in a cycle of any length
+# One zone for each of the common rules by which the clocks change.
+_ZONES = (
+    "America/New_York",
+    "Europe/Berlin",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+    "Asia/Jerusalem",
+    "Africa/Cairo",
+)
 
 
 def ticks_per_day(index: pd.Index) -> int:
@@ -43,6 +55,18 @@ def from_ticks(ticks: Array, like: pd.Index, on_wall: bool = False) -> pd.Index:
         return index.tz_localize("UTC").tz_convert(like.tz)
     earlier = np.ones(len(index), bool)
     return index.tz_localize(like.tz, ambiguous=earlier, nonexistent="shift_forward")
+
+
+def keeps_one_offset(index: pd.Index) -> bool:
+    """Whether dates have a zone such as UTC, whose clocks never change."""
+    return getattr(index, "tz", None) is not None and index.tz.utcoffset(None) is not None
+
+
+def _in_zone(index: pd.Index, zone: str | None) -> pd.Index:
+    """Dates in another zone, if one is named. Those without a zone count as UTC."""
+    if zone is None:
+        return index
+    return (index.tz_localize("UTC") if index.tz is None else index).tz_convert(zone)
 
 
 def months_of(days: Array) -> Array:
@@ -74,9 +98,9 @@ class MonthRule(NamedTuple):
         if self.weekmask is None:
             days = np.minimum(first + np.array(self.days)[which], last)
         else:
-            start, count, roll = first, self.days[0], "forward"
-            if count < 0:
-                start, count, roll = last, 0, "backward"
+            start, count, roll = first, np.array(self.days)[which], "forward"
+            if self.days[0] < 0:
+                start, count, roll = last, 0 * which, "backward"
             days = np.busday_offset(start.astype("M8[D]"), count, roll, self.weekmask)  # type: ignore[call-overload]
         return days.astype(np.int64) * self.day + self.time_of_day
 
@@ -86,24 +110,42 @@ class MonthRule(NamedTuple):
         return firsts + sum(self.ticks(firsts + k) < ticks for k in range(len(self.days)))
 
 
+class YearRule(NamedTuple):
+    """Every day at one time of day, numbered as if each year had 366."""
+
+    time_of_day: int
+    day: int  # in ticks
+
+    def ticks(self, numbers: Array) -> Array:
+        """The ticks of the dates with these numbers."""
+        years, days = np.divmod(numbers, 366)
+        return (first_days(12 * years) + days) * self.day + self.time_of_day
+
+    def numbers(self, ticks: Array) -> Array:
+        """The numbers of dates at that time of day."""
+        years = months_of(days := ticks // self.day) // 12
+        return 366 * years + days - first_days(12 * years)
+
+
 @dataclass(frozen=True, eq=False)
 class Calendar:
     """A sequence of dates, its *places*, which are numbered from the first stamp of some data.
 
     It has every `stride`-th tick of those that lie at the `phases` of a `cycle`, such as the
-    working hours of a week. Under a `rule` it has every `stride`-th date of that rule instead.
+    working hours of a week. Under a `rule` it counts the dates of that rule in place of ticks.
     """
 
     on_wall: bool  # whether it follows the wall clock, and not the time elapsed
     cycle: int = 1
     phases: Array | tuple[int] = (0,)
-    rule: MonthRule | None = None
+    rule: MonthRule | YearRule | None = None
     first: int = 0
     stride: int = 1
+    zone: str | None = None  # whose wall clock it follows, if the dates are stored in another
 
     def places(self, index: pd.Index) -> Array:
         """The places of dates that the calendar holds."""
-        ticks = wall_ticks(index) if self.on_wall else index.asi8
+        ticks = wall_ticks(_in_zone(index, self.zone)) if self.on_wall else index.asi8
         turns, phases = np.divmod(self.rule.numbers(ticks) if self.rule else ticks, self.cycle)
         numbers = turns * len(self.phases) + np.searchsorted(self.phases, phases)
         return (numbers - self.first) // self.stride
@@ -112,7 +154,9 @@ class Calendar:
         """The dates at some places, as an index of the same kind as `like`."""
         turns, which = np.divmod(self.first + self.stride * places, len(self.phases))
         ticks = turns * self.cycle + np.asarray(self.phases)[which]
-        return from_ticks(self.rule.ticks(ticks) if self.rule else ticks, like, self.on_wall)
+        ticks = self.rule.ticks(ticks) if self.rule else ticks
+        dates = from_ticks(ticks, _in_zone(like[:0], self.zone), self.on_wall)
+        return dates if self.zone is None else dates.tz_convert(like.tz)
 
     def thinned_to(self, index: pd.Index) -> "Calendar":
         """The calendar that starts at the first of some dates, with the longest stride."""
@@ -148,10 +192,15 @@ def likely_rules(days: Array, time_of_day: int, day: int) -> list[MonthRule]:
     return [MonthRule((which,), weekmask, time_of_day, day) for which, weekmask in rules]
 
 
+def _all_recur(counts: Array) -> bool:
+    """Whether, of phases with these numbers of stamps, none is a stray."""
+    return bool(counts.min() > max(1, _RARE * counts.max()))
+
+
 def _month_rules(ticks: Array, day: int) -> tuple[list[MonthRule], list[MonthRule]]:
     """The rules by day of the month, and by weekday, that hold some dates."""
     days, times = np.divmod(ticks, day)
-    if np.ptp(times) or len(days) > 3 * (np.ptp(months_of(days)) + 1):
+    if np.ptp(times) or len(days) > _MOST_DAYS * (np.ptp(months_of(days)) + 1):
         return [], []
     months = months_of(days)
     of_month, is_last = days - first_days(months), months_of(days + 1) > months
@@ -160,8 +209,12 @@ def _month_rules(ticks: Array, day: int) -> tuple[list[MonthRule], list[MonthRul
     by_day[1] = by_day[1]._replace(days=(int(of_month.max()),))  # the others are cut short
     # Several days, such as the 1st and the 15th.
     several, counts = np.unique(np.where(is_last, 30, of_month), return_counts=True)
-    if 1 < len(several) <= 3 and counts.min() > max(1, _RARE * counts.max()):
+    if 1 < len(several) <= _MOST_DAYS and _all_recur(counts):
         by_day.append(by_day[0]._replace(days=tuple(several.tolist())))
+    # Several weeks, such as the first and the third Tuesday.
+    several, counts = np.unique(of_month // 7, return_counts=True)
+    if 1 < len(several) < 4 and several[-1] < 4 and _all_recur(counts - 1):
+        by_weekday.append(by_weekday[0]._replace(days=tuple(several.tolist())))
 
     def holding(rules: list[MonthRule]) -> list[MonthRule]:
         return [rule for rule in rules if np.array_equal(rule.ticks(rule.numbers(ticks)), ticks)]
@@ -246,7 +299,62 @@ def _candidates(index: pd.Index) -> Iterator[Calendar]:
     yield from (weekly for weekly in _weekly(ticks, day) if len(weekly.phases) < n_phases)
 
 
+def _in_other_zones(index: pd.Index) -> Iterator[Calendar]:
+    """The calendars of dates in UTC that keep to a local clock, as trading hours do."""
+    if not isinstance(index, pd.DatetimeIndex) or not (index.tz is None or keeps_one_offset(index)):
+        return
+    day, stored = ticks_per_day(index), wall_ticks(index)
+    counts = {cycle: len(_distinct(stored % cycle)) for cycle in (day, 7 * day)}
+    for zone in _ZONES if counts[day] > 1 else ():
+        ticks = wall_ticks(local := _in_zone(index, zone))
+        if any(len(_distinct(ticks % cycle)) < count for cycle, count in counts.items()):
+            yield from (replace(found, zone=zone) for found in _candidates(local) if found.on_wall)
+
+
+def _rotas(index: pd.Index) -> Iterator[Calendar]:
+    """The calendars that repeat some dates each year, or some gaps in turn, with few rows absent.
+
+    Examples are school terms, every eighth day of the year, and months of 4, 4 and 5 weeks.
+    """
+    ticks, cycles = wall_ticks(index), []
+    if isinstance(index, pd.PeriodIndex) or (np.diff(ticks) <= 0).any():
+        return
+    days, times = np.divmod(ticks, day := ticks_per_day(index))
+    if isinstance(index, pd.DatetimeIndex) and not np.ptp(times):
+        months = months_of(days)
+        of_month = np.where(months_of(days + 1) > months, 30, days - first_days(months))
+        rule = MonthRule(tuple(_distinct(of_month).tolist()), None, int(times[0]), day)
+        cycles += [Calendar(True, 12 * len(rule.days), rule=rule)]
+        cycles += [Calendar(True, 366, rule=YearRule(int(times[0]), day))]
+    for count in range(2, min(_LONGEST_ROTA, len(ticks) // 3) + 1):
+        lengths, counts = np.unique(ticks[count:] - ticks[:-count], return_counts=True)
+        cycles += [Calendar(True, int(lengths[counts.argmax()]))] * int(counts.max() > count)
+    for calendar in cycles:
+        numbers = calendar.rule.numbers(ticks) if calendar.rule else ticks
+        phases, counts = np.unique(numbers % calendar.cycle, return_counts=True)
+        calendar = replace(calendar, phases=phases)
+        is_full = len(ticks) > max(5, (1 - _RARE) * np.ptp(calendar.places(index)))
+        if is_full and _all_recur(counts):
+            yield calendar
+
+
 def coarsest_calendar(index: pd.Index) -> Calendar:
-    """The calendar with the fewest places that holds two or more sorted, distinct dates."""
-    calendars = [calendar.thinned_to(index) for calendar in _candidates(index)]
-    return min(calendars, key=lambda calendar: calendar.places(index[-1:])[0])
+    """The calendar with the fewest places that holds two or more sorted, distinct dates.
+
+    A rota must save a quarter of the places, so that a yearly holiday stays an empty one.
+    """
+
+    def last_place(calendar: Calendar) -> int:
+        return calendar.places(index[-1:])[0]
+
+    def coarsest(*calendars: Calendar) -> Calendar:
+        thinned = (replace(found, first=0, stride=1).thinned_to(index) for found in calendars)
+        return min(thinned, key=last_place)
+
+    best = coarsest(*_candidates(index))
+    if last_place(best) >= len(index):
+        best = coarsest(best, *_in_other_zones(index))
+    if len(index) <= (most := (1 - _RARE) * last_place(best)):
+        rota = coarsest(best, *_rotas(index))
+        best = rota if last_place(rota) < most else best
+    return best

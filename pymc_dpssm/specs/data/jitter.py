@@ -115,3 +115,17 @@ def without_jitter(index: pd.Index) -> Iterator[pd.Index]:
         for grid in moved:
             if grid is not None and (np.diff(grid) > 0).all():
                 yield from_ticks(grid, index, on_wall)
+
+
+def onto_places(members: list[pd.Index], grid: pd.Index) -> list[pd.Index]:
+    """Some members' stamps, each moved to the nearest of a grid's, if only a few are off it."""
+    if len(grid) < 3 or isinstance(grid, pd.PeriodIndex):
+        return members
+    grid, moved = grid.sort_values(), []
+    reach = _FURTHEST * (grid[1:] - grid[:-1]).min()
+    for stamps in members:
+        nearest = grid[grid.get_indexer(stamps, "nearest")]
+        near = nearest.where(abs(nearest - stamps) <= reach, stamps)
+        moved.append(near if near.is_unique else stamps)
+    on_time = np.concatenate([new == old for new, old in zip(moved, members, strict=True)])
+    return moved if on_time.mean() >= _PUNCTUAL else members

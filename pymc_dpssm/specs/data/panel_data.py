@@ -9,16 +9,18 @@ import xarray as xr
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.fixed_steps import fixed_step_axis
+from pymc_dpssm.specs.data.jitter import onto_places
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
 from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
-from pymc_dpssm.specs.data.tables import Levels, as_pandas, axis_labels, category_levels, time_first
+from pymc_dpssm.specs.data.tables import Levels, as_pandas, axis_labels, category_levels, date_columns, time_first
 from pymc_dpssm.specs.data.time_index import (
     RowLayout,
     check_stamps,
     lay_out,
     on_grid,
     uneven_labels,
+    warn_of_finer_steps,
 )
 
 _MOST_EMPTY = 1000  # times on the common axis, per time that any member has
@@ -78,10 +80,14 @@ def _has_single_steps(places: list[Array]) -> bool:
     return bool(min(gaps, default=1) == 1)
 
 
-def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    """The `fixed_step_axis`, or else the `_common_axis`. Some member must take single steps."""
-    union = _union(indexes)
-    axis = fixed_step_axis(union.sort_values()) if isinstance(union, DATES) else None
+def _shared_grid(indexes: list[pd.Index], coarsest: bool) -> tuple[pd.Index, list[Array]]:
+    """The `_common_axis`, or unless it must be the `coarsest`, any `fixed_step_axis`.
+
+    Some member must take single steps.
+    """
+    union, axis = _union(indexes), None
+    if isinstance(union, DATES) and not coarsest:
+        axis = fixed_step_axis(union.sort_values())
     if axis is not None and _has_single_steps(places := list(map(axis.get_indexer, indexes))):
         return axis, places
     axis, places = _common_axis(indexes, union)
@@ -91,6 +97,20 @@ def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
             "between the others'. Round them to a common grid, or pass the values alone. Truly "
             "irregular times need `irregular=True`, and a StateSpace with a `time_unit`."
         )
+    return axis, places
+
+
+def _on_shared_grid(indexes: list[pd.Index], coarsest: bool) -> tuple[pd.Index, list[Array]]:
+    """The `_shared_grid`, onto which dates are moved if they lie a little off it."""
+    if not isinstance(indexes[0], DATES):
+        return _shared_grid(indexes, coarsest)
+    try:
+        axis, places = _shared_grid(indexes, coarsest)
+    except ValueError:
+        # Each logger may be off in its own way, and a short member shows no grid by itself.
+        moved = [on_grid(times) for times in indexes]
+        axis, places = _shared_grid(onto_places(moved, max(moved, key=len)), coarsest)
+    warn_of_finer_steps(axis, places, "data")
     return axis, places
 
 
@@ -109,11 +129,17 @@ def _coded(series: list[Any]) -> tuple[list[Any], Levels | None]:
     return tables, levels or None
 
 
-def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) -> PanelTable:
-    """Align separate series on their indexes, or at position 0 if they have none."""
+def _from_members(
+    members: pd.Index | None, series: list[Any], irregular: bool, coarsest: bool = False
+) -> PanelTable:
+    """Align separate series on their indexes, or at position 0 if they have none.
+
+    Dates that come from a column get the `coarsest` calendar, as those of one series do.
+    """
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
     names = [f"data[{key!r}]" for key in (range(len(series)) if members is None else members)]
+    coarsest |= isinstance(first := as_pandas(series[0]), pd.DataFrame) and bool(date_columns(first))
     series = [time_first(data, name, True) for data, name in zip(series, names, strict=True)]
     series, levels = _coded(series)
     arrays = [as_floats(data, name) for data, name in zip(series, names, strict=True)]
@@ -140,13 +166,7 @@ def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) 
         index = _union(list(indexes)).sort_values()
         places = [index.get_indexer(times) for times in indexes]
     elif indexes[0] is not None:
-        try:
-            index, places = _shared_grid(list(indexes))
-        except ValueError:
-            if not isinstance(indexes[0], DATES):
-                raise
-            # Each member's logger may be a little off in its own way.
-            index, places = _shared_grid([on_grid(times) for times in indexes])
+        index, places = _on_shared_grid(list(indexes), coarsest)
     shape = len(arrays), max(map(len, arrays)) if index is None else len(index)
     what = f"{shape[0]} members on a common axis of {shape[1]} times"
     require_memory(
@@ -171,8 +191,19 @@ def _laid_out(table: PanelTable, irregular: bool) -> PanelTable:
     return table._replace(values=layout.placed(table.values, 1), times=layout.index, layout=layout)
 
 
+def _from_pivoted(data: pd.DataFrame) -> PanelTable | None:
+    """A wide table in which members' late stamps have rows of their own, or None for any other."""
+    try:
+        series = [column.dropna() for _, column in data.items()]
+        table = _from_members(_keys(data.columns), series, False, True)
+    except ValueError:
+        return None
+    return table if table.values.shape[1] < len(data) else None
+
+
 def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> PanelTable:
     """Read a long table, indexed by `dim` and the time, or a wide one with members in columns."""
+    had_levels = data.index.nlevels > 1
     if isinstance(data, pd.DataFrame) and data.index.nlevels == data.columns.nlevels == 1:
         if dim not in data.columns:
             data = time_first(data)
@@ -188,7 +219,7 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
             raise ValueError(f"`data` has a row whose {dim!r} is missing. Drop that row.")
         groups = dict(iter(data.groupby(level=dim, sort=False, observed=True)))
         series = [group.droplevel(dim) for group in groups.values()]
-        return _from_members(_keys(groups), series, irregular)
+        return _from_members(_keys(groups), series, irregular, not had_levels)
     if isinstance(data, pd.Series) or data.index.nlevels > 1 or dim in list(data.columns):
         raise ValueError(
             f"Long `data` needs an index of two levels, {dim!r} and the time, but has "
@@ -199,7 +230,12 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
         frames = [data.xs(key, axis=1, level=dim) for key in members]
         return _from_members(members, frames, irregular)._replace(given=None)
     values, times = as_floats(data, "data").T, axis_labels(data)[0]
-    return _laid_out(PanelTable(values, _keys(data.columns), times, None), irregular)
+    try:
+        return _laid_out(PanelTable(values, _keys(data.columns), times, None), irregular)
+    except ValueError:
+        if (table := _from_pivoted(data)) is None:
+            raise
+        return table
 
 
 def read_table(data: Any, dim: str, irregular: bool = False) -> PanelTable:

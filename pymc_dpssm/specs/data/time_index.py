@@ -10,9 +10,11 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.calendars import coarsest_calendar, from_ticks
 from pymc_dpssm.specs.data.jitter import without_jitter
 from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
+from pymc_dpssm.specs.data.user_warnings import warn_user
 
 _AS_POSITIONS = "To treat the rows as evenly spaced anyway, pass the values alone (.to_numpy())."
 _MOST_PLACES, _MOST_PANEL_PLACES = 50, 1000  # per stamp
+_FEW_STRAYS = 0.1  # of the stamps
 _DATE = r"\d+[/.-]\d+[/.-]\d+|\d{4}-?W\d\d|(?:19|20)\d\d[01]\d[0-3]\d$"
 _DAY_OR_LESS = (pd.offsets.Day, pd.offsets.Tick)
 
@@ -129,6 +131,22 @@ def _irregular(index: pd.Index, argument: str) -> ValueError:
     )
 
 
+def warn_of_finer_steps(axis: pd.Index, members: list[Array], argument: str) -> None:
+    """Warn if a few stamps alone give an axis its steps. `members` are each series' places."""
+    gaps = np.concatenate([np.diff(np.sort(places)) for places in members])
+    if not len(gaps) or (usual := int(np.bincount(gaps).argmax())) == 1:
+        return
+    phases = (places := np.concatenate(members)) % usual
+    strays = places[phases != np.bincount(phases).argmax()]
+    if 0 < len(strays) <= _FEW_STRAYS * len(places):
+        warn_user(
+            f"`{argument}` has the time {axis[strays.min()]} between its usual ones, so the model "
+            f"takes {usual} steps from one usual time to the next, and noises, seasons and "
+            "forecasts count those. Move or drop that row. If the shorter step is meant, give each "
+            "one a row, with .asfreq()."
+        )
+
+
 def lay_out(
     index: pd.Index, argument: str, sparse: bool = False, irregular: bool = False
 ) -> RowLayout:
@@ -149,6 +167,8 @@ def lay_out(
         return RowLayout(stamps, order, index)
     if (found := _on_calendar(stamps, sparse)) is None:
         raise _irregular(stamps, argument)
+    if not sparse:
+        warn_of_finer_steps(found[0], [found[1]], argument)
     rows = np.full(len(found[0]), -1)
     rows[found[1]] = order
     return RowLayout(found[0], rows, index)
