@@ -16,6 +16,7 @@ from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import (
     as_pandas,
     axis_labels,
+    column_positions,
     time_first,
     unlabelled,
     with_indicators,
@@ -29,9 +30,9 @@ def column_order(
     if given is None:
         return slice(None)
     if columns is not None and not columns.equals(given):
-        if set(columns) - set(given):
+        if (order := column_positions(given, columns, "inputs")) is None:
             raise ValueError(f"`inputs` needs the columns {list(columns)}, got {list(given)}.")
-        return given.get_indexer(columns)
+        return order
     if data_columns is None or isinstance(given, pd.RangeIndex):
         return slice(None)
     if len(data_columns) and set(data_columns) <= set(given):

@@ -15,6 +15,7 @@ from pymc.printing import str_for_dist
 from pytensor.scalar import Cast
 
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.specs.data.alignment import same_periods
 from pymc_dpssm.specs.data.gaps import TimeUnit, require_times
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_observed
@@ -24,6 +25,7 @@ from pymc_dpssm.specs.data.parameters import checked_name, typical_value, whole_
 from pymc_dpssm.specs.data.stamps import DATES, as_index
 from pymc_dpssm.specs.data.tables import axis_labels
 from pymc_dpssm.specs.data.time_index import RowLayout, lay_out, storable
+from pymc_dpssm.specs.data.user_warnings import warn_user
 
 
 class Timeline(NamedTuple):
@@ -276,26 +278,39 @@ class SeriesRegistrar:
             is_apart = layout.moves_rows and length == len(layout.stamps)
             is_dated = isinstance(labels, DATES) and isinstance(layout.index, DATES)
             if labels is not None and (is_dated or earlier is not None):
-                is_apart = self._is_in_given_order(labels, layout)
+                is_apart = self._is_in_given_order(labels, layout, earlier is not None)
         if is_apart:
             self.dims = (model.name_for(f"{self.name}_time"), *self.dims[1:])
             if self.dims[0] == dim:
                 self.dims = (f"{dim}_calendar", *self.dims[1:])
         return data, layout
 
-    def _is_in_given_order(self, labels: pd.Index, layout: RowLayout) -> bool:
-        """Whether a dimension labels the rows as given, and not their places. One must hold."""
+    def _is_in_given_order(self, labels: pd.Index, layout: RowLayout, is_taken: bool) -> bool:
+        """Whether a dimension labels the rows as given, and not their places.
+
+        One must hold if it `is_taken` by an earlier series. The user's own coordinate may name
+        the same periods otherwise, and gives a warning if it names others.
+        """
         first = None
         for times in (layout.index, layout.stamps):
             if len(times) == len(labels):
-                if not (differs := _differs(labels, times)).any():
+                differs, found = _differs(labels, times), same_periods(labels, times)
+                is_alike = not is_taken and np.array_equal(found, np.arange(len(times)))  # type: ignore[arg-type]
+                if is_alike or not differs.any():
                     return times is not layout.index and layout.moves_rows
                 first = first or (labels[np.argmax(differs)], times[np.argmax(differs)])
-        if first is not None:
-            raise ValueError(
-                f"`dims` ({self.dims[0]!r}) has the time {first[0]} where {self.name!r} has "
-                f"{first[1]}. Give series with different times different `dims`."
-            )
+        if first is None:
+            return False
+        dim = self.dims[0]
+        problem = f"`dims` ({dim!r}) has the time {first[0]} where {self.name!r} has {first[1]}."
+        if is_taken:
+            raise ValueError(f"{problem} Give series with different times different `dims`.")
+        if len(labels) != len(layout.index):
+            return True
+        warn_user(
+            f"{problem} Results keep the series' times, but the trace labels it with the others. "
+            "Give `coords` the series' times."
+        )
         return False
 
     def check(self, width: int, other_names: Sequence[str]) -> None:

@@ -75,7 +75,7 @@ class StateSpaceBuilder:
         self._panel_index = registrar.panel_index if registrar else ONE_SERIES
         self._width = input_width([part for system in systems for part in system.parts], inputs)
         data = registrar.data if registrar else None
-        times = SeriesTimes.of_length(n_times)._replace(is_observed=is_observed)
+        times = SeriesTimes.of_length(n_times) if is_observed else SeriesTimes.to_come(n_times)
         aligner = TimeAligner(registrar.times if registrar else times)
         in_state = any(part.control for system in systems for part in system.parts)
         self.specs = [

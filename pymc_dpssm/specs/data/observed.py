@@ -17,12 +17,13 @@ from pymc_dpssm.specs.data.alignment import (
     require_known,
     require_rows,
     rows_at,
+    warn_of_unknown_order,
     without_gaps,
 )
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, typical_value
 from pymc_dpssm.specs.data.stamps import DATES
-from pymc_dpssm.specs.data.tables import axis_labels, time_first
+from pymc_dpssm.specs.data.tables import axis_labels, table_index, time_first
 from pymc_dpssm.specs.data.time_index import RowLayout, is_even, lay_out
 
 
@@ -47,7 +48,7 @@ class Observed:
 
     def laid_out(self, layout: RowLayout) -> "Observed":
         """One series with its rows at their places, and NaN at the others."""
-        given = None if layout.index is layout.stamps else layout
+        given = None if layout.index is layout.stamps and layout.row_labels is None else layout
         return replace(self, values=layout.placed(self.values), index=layout.index, given=given)
 
     @property
@@ -70,7 +71,7 @@ def read_observed(
     """Check one series, (T,) or (T, p). If it is `ordered`, its times go through `lay_out`."""
     if isinstance(value, Observed):
         return value
-    value = time_first(value, argument, squeeze=True)
+    row_labels, value = table_index(value), time_first(value, argument, squeeze=True)
     tensor = value if isinstance(value, Variable) else None
     if isinstance(value, Mapping):
         raise TypeError(f"`{argument}` must be one series, got a mapping. For many, use dp.Panel.")
@@ -90,7 +91,9 @@ def read_observed(
     data = Observed(values.reshape(len(values), -1), values.ndim == 1, index, columns, tensor)
     if index is None or not ordered:
         return data
-    return data.laid_out(lay_out(index, argument, irregular=irregular))
+    return data.laid_out(
+        lay_out(index, argument, irregular=irregular)._replace(row_labels=row_labels)
+    )
 
 
 class SeriesTimes(NamedTuple):
@@ -105,6 +108,11 @@ class SeriesTimes(NamedTuple):
     def of_length(cls, n_times: int) -> "SeriesTimes":
         """The times of a series without labels, all of which count as observed."""
         return cls(RowLayout.of_length(n_times))
+
+    @classmethod
+    def to_come(cls, n_times: int) -> "SeriesTimes":
+        """The times of a stream, of which none is known or observed yet."""
+        return cls(RowLayout.of_length(n_times)._replace(is_pending=True), is_observed=False)
 
     @property
     def labels(self) -> pd.Index | None:
@@ -125,7 +133,11 @@ class SeriesTimes(NamedTuple):
         return np.bincount(time[np.broadcast_to(is_needed, len(time))], minlength=n_times) > 0
 
     def require_dated(self, panel: Any, argument: str) -> None:
-        """Refuse a panel without times beside data whose rows were moved."""
+        """Refuse, or warn of, a panel and data of which one was rearranged and one has no dates."""
+        if panel.was_sorted and not isinstance(self.layout.index, DATES):
+            warn_of_unknown_order(f"`{argument}`", "the series")
+        if self.layout.was_sorted and not isinstance(panel.index, DATES):
+            warn_of_unknown_order("the series", f"`{argument}`")
         if self.layout.moves_rows and not isinstance(panel.index, DATES):
             raise ValueError(
                 f"`{argument}` is a Panel without dates, but the rows of `observed` were sorted or "
@@ -148,17 +160,19 @@ def table_rows(
     times: SeriesTimes,
     in_state: bool,
     argument: str,
+    row_labels: pd.Index | None = None,
 ) -> TableRows | None:
     """Find and check the rows of values (n, k). The result is None if they cannot be paired."""
     index, is_needed = times.layout.index, times.needed(in_state)
-    if (rows := rows_at(labels, len(values), times.layout, argument)) is None:
+    if (rows := rows_at(labels, len(values), times.layout, argument, row_labels)) is None:
         return None
     require_rows(rows, is_needed, index, argument)
     require_known(values[rows], is_needed, index, columns, argument)
     whole = None
     if labels is not None and len(values) > np.count_nonzero(rows >= 0):
-        is_ordered = isinstance(labels, DATES) or (
-            labels.dtype.kind in "iuf" and (times.is_irregular or is_even(index))
+        are_numbers = labels.dtype.kind in "iuf" and index.dtype.kind in "iuf"
+        is_ordered = (isinstance(labels, DATES) and isinstance(index, DATES)) or (
+            are_numbers and (times.is_irregular or is_even(index))
         )
         if is_ordered and labels.max() > labels[rows[rows >= 0]].max():
             whole = pd.DataFrame(values, labels, columns)
@@ -187,7 +201,7 @@ def read_inputs(value: Any, times: SeriesTimes, width: int, in_state: bool = Tru
 
     Unless they act `in_state`, they may be absent or NaN where nothing is observed.
     """
-    value = time_first(value, "inputs")
+    row_labels, value = table_index(value), time_first(value, "inputs")
     labels, columns = axis_labels(value)
     values = None if holds_tensor(value) else as_floats(value, "inputs")
     if values is not None and values.ndim and values.size:
@@ -196,7 +210,7 @@ def read_inputs(value: Any, times: SeriesTimes, width: int, in_state: bool = Tru
     if inputs.ndim and (inputs.shape[1:] == (width,) or inputs.ndim == width == 1):
         table = (inputs.typical if values is None else values).reshape(-1, width)
         labels = labels_or_dims(labels, inputs.tensor, times.layout)
-        found = table_rows(table, labels, columns, times, in_state, "inputs")
+        found = table_rows(table, labels, columns, times, in_state, "inputs", row_labels)
     if found is None:
         raise inputs.shape_error(
             f"({len(times.layout.stamps)}, {width}): one row per time, and one column per input"

@@ -16,6 +16,7 @@ from pymc_dpssm.specs.data.observed import Observed, values_of
 from pymc_dpssm.specs.data.panel_data import read_table
 from pymc_dpssm.specs.data.panel_index import IrregularPanelIndex, PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, as_floats, checked_name
+from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import Levels, with_indicators
 from pymc_dpssm.specs.data.time_index import RowLayout, storable
 
@@ -126,6 +127,12 @@ class Panel:
     def n_times(self) -> int:
         """The length T of the common time axis."""
         return self._values.shape[1]
+
+    @property
+    def was_sorted(self) -> bool:
+        """Whether any of its dates came out of order."""
+        given = self._given
+        return given is not None and (given.was_sorted or not given.stamps.is_monotonic_increasing)
 
     def __repr__(self) -> str:
         return f"Panel({len(self.members)} {self.dim!r} over {self._values.shape[1]} times)"
@@ -259,6 +266,11 @@ def values_at(
         and (has_times(ordered) or needed_times.equals(index))
     ):
         given_times, needed_times = ordered.index, index
+        if isinstance(given_times, DATES) != isinstance(index, DATES):
+            raise ValueError(
+                f"`{argument}` has times such as {given_times[0]}, but needs those of the series, "
+                f"such as {index[0]}. Give both Panels their dates, in the index or in a column."
+            )
     elif np.array_equal(ordered.lengths, panel_index.lengths):
         needed_times = given_times
         panel_index = read_panel(ordered).panel_index

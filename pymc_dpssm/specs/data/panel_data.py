@@ -13,7 +13,16 @@ from pymc_dpssm.specs.data.jitter import onto_places
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
 from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
-from pymc_dpssm.specs.data.tables import Levels, as_pandas, axis_labels, category_levels, date_columns, time_first
+from pymc_dpssm.specs.data.tables import (
+    Levels,
+    as_pandas,
+    axis_labels,
+    category_levels,
+    column_positions,
+    date_columns,
+    table_index,
+    time_first,
+)
 from pymc_dpssm.specs.data.time_index import (
     RowLayout,
     check_stamps,
@@ -139,7 +148,9 @@ def _from_members(
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
     names = [f"data[{key!r}]" for key in (range(len(series)) if members is None else members)]
-    coarsest |= isinstance(first := as_pandas(series[0]), pd.DataFrame) and bool(date_columns(first))
+    coarsest |= isinstance(first := as_pandas(series[0]), pd.DataFrame) and bool(
+        date_columns(first)
+    )
     series = [time_first(data, name, True) for data, name in zip(series, names, strict=True)]
     series, levels = _coded(series)
     arrays = [as_floats(data, name) for data, name in zip(series, names, strict=True)]
@@ -156,11 +167,11 @@ def _from_members(
             refuse_ambiguous(indexes[s], name)
             check_stamps(indexes[s].to_flat_index(), name)
         if columns[0] is not None and columns[s] is not None and not columns[s].equals(columns[0]):
-            if set(columns[s]) != set(columns[0]):
+            if (order := column_positions(columns[s], columns[0], name)) is None:
                 raise ValueError(
                     f"`{name}` has the columns {list(columns[s])}, but needs {list(columns[0])}."
                 )
-            arrays[s] = array[:, columns[s].get_indexer(columns[0])]
+            arrays[s] = array[:, order]
     index, places = None, [np.arange(len(array)) for array in arrays]
     if indexes[0] is not None and irregular:
         index = _union(list(indexes)).sort_values()
@@ -175,18 +186,22 @@ def _from_members(
     values, given = np.full((*shape, *arrays[0].shape[1:]), np.nan), np.zeros(shape, bool)
     for s, (array, positions) in enumerate(zip(arrays, places, strict=True)):
         values[s, positions], given[s, positions] = array, True
-    return PanelTable(values, members, index, columns[0], given, levels=levels)
+    layout = None
+    if isinstance(index, DATES) and not all(times.is_monotonic_increasing for times in indexes):
+        layout = RowLayout.as_given(index)._replace(was_sorted=True)
+    return PanelTable(values, members, index, columns[0], given, layout, levels)
 
 
 def _keys(keys: Any) -> pd.Index:
     return pd.Index(list(keys), tupleize_cols=False)
 
 
-def _laid_out(table: PanelTable, irregular: bool) -> PanelTable:
+def _laid_out(table: PanelTable, irregular: bool, row_labels: pd.Index | None = None) -> PanelTable:
     """A table whose members share their rows, with those on their calendar."""
     if table.times is None:
         return table
-    if (layout := lay_out(table.times, "data", irregular=irregular)).index is table.times:
+    layout = lay_out(table.times, "data", irregular=irregular)._replace(row_labels=row_labels)
+    if layout.index is table.times and row_labels is None:
         return table
     return table._replace(values=layout.placed(table.values, 1), times=layout.index, layout=layout)
 
@@ -203,10 +218,10 @@ def _from_pivoted(data: pd.DataFrame) -> PanelTable | None:
 
 def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> PanelTable:
     """Read a long table, indexed by `dim` and the time, or a wide one with members in columns."""
-    had_levels = data.index.nlevels > 1
+    had_levels, row_labels = data.index.nlevels > 1, None
     if isinstance(data, pd.DataFrame) and data.index.nlevels == data.columns.nlevels == 1:
         if dim not in data.columns:
-            data = time_first(data)
+            row_labels, data = table_index(data), time_first(data)
         else:
             values = time_first(data.drop(columns=dim), squeeze=True)
             if isinstance(times := axis_labels(values)[0], DATES):
@@ -231,7 +246,9 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
         return _from_members(members, frames, irregular)._replace(given=None)
     values, times = as_floats(data, "data").T, axis_labels(data)[0]
     try:
-        return _laid_out(PanelTable(values, _keys(data.columns), times, None), irregular)
+        return _laid_out(
+            PanelTable(values, _keys(data.columns), times, None), irregular, row_labels
+        )
     except ValueError:
         if (table := _from_pivoted(data)) is None:
             raise

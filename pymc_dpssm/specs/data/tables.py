@@ -1,5 +1,6 @@
 """Tables of pandas, polars and other libraries, and the labels that any data come with."""
 
+import numbers
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -7,10 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.stamps import DATES, as_index, day_month_readings
+from pymc_dpssm.specs.data.user_warnings import warn_user
 
 Levels = dict[Any, pd.Index]  # by categorical column, its levels, of which the first is the base
 _POSITION = "row position"  # the name of an index that only stands in for none
+FOREIGN = "table column"  # the name of the columns' labels in a table of another library
 
 
 def unlabelled(length: int) -> pd.Index:
@@ -40,7 +44,7 @@ def as_pandas(value: Any) -> Any:
     if not isinstance(table, nw.DataFrame):
         return value
     columns = {name: _as_pandas_column(table[name]) for name in table.columns}
-    return pd.DataFrame(columns, unlabelled(len(table)))
+    return pd.DataFrame(columns, unlabelled(len(table))).rename_axis(columns=FOREIGN)
 
 
 def _as_dates(column: pd.Series) -> pd.Index | None:
@@ -74,6 +78,34 @@ def time_first(value: Any, argument: str = "data", squeeze: bool = False) -> Any
     return table.iloc[:, 0] if squeeze and table.shape[1] == 1 else table
 
 
+def table_index(value: Any) -> pd.Index | None:
+    """The index of a pandas table whose dates are in a column, which `time_first` replaces."""
+    is_table = isinstance(value, pd.DataFrame) and value.index.name != _POSITION
+    return value.index if is_table and date_columns(value) else None
+
+
+def column_positions(given: pd.Index, wanted: pd.Index, argument: str) -> Array | None:
+    """The position among the `given` columns of each that is `wanted`, or None if one is absent.
+
+    Release 0.1.0 saw no names in other tables than pandas'. Their columns still pair in order if
+    no name says otherwise.
+    """
+    if given.equals(wanted):
+        return np.arange(len(given))
+    if set(wanted) <= set(given):
+        return given.get_indexer(wanted)
+    if len(given) != len(wanted) or FOREIGN not in (given.name, wanted.name):
+        return None
+    if any(name in wanted and name != other for name, other in zip(given, wanted, strict=True)):
+        return None
+    if len(given) > 1 and not isinstance(wanted, pd.RangeIndex):
+        warn_user(
+            f"`{argument}` has the columns {list(given)} in place of {list(wanted)}, so they are "
+            "matched by position. Give them the same names."
+        )
+    return np.arange(len(given))
+
+
 def axis_labels(value: Any) -> tuple[pd.Index | None, pd.Index | None]:
     """The labels of the rows and of the columns, where there are any."""
     value, rows, columns = time_first(value), None, None
@@ -96,9 +128,15 @@ def category_levels(value: Any) -> Levels:
         for name, column in table.items():
             is_text = pd.api.types.infer_dtype(column, skipna=True) == "string"
             if isinstance(column.dtype, pd.CategoricalDtype):
-                # An indicator is a number already.
-                if not set(column.cat.categories) <= {0, 1}:
-                    levels[name] = column.cat.categories
+                found = column.cat.categories
+                if not all(isinstance(level, numbers.Real | np.bool_) for level in found):
+                    levels[name] = found
+                elif len(found) > 2:  # with two, a number is as good as an indicator
+                    warn_user(
+                        f"The levels of the categorical column {name!r} are numbers, so it is "
+                        "taken as one number. For an indicator of each level, use "
+                        "pandas.get_dummies. To keep the number, use .astype(float)."
+                    )
             elif is_text and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
                 levels[name] = pd.Index(column.dropna().unique()).sort_values()
     return levels

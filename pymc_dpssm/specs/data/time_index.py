@@ -26,6 +26,9 @@ class RowLayout(NamedTuple):
     rows: Array  # (T,) the row at each place, or -1 where it is absent
     stamps: pd.Index  # (n,) the rows' labels as they were given
     is_binding: bool = True  # whether other labels must match, since the data carry these
+    row_labels: pd.Index | None = None  # (n,) the index of a table whose dates are in a column
+    was_sorted: bool = False  # whether a panel's members came out of order, each in its own way
+    is_pending: bool = False  # whether the times are yet to come, as a stream's are
 
     @classmethod
     def as_given(cls, index: pd.Index) -> "RowLayout":

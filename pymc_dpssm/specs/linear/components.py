@@ -1,6 +1,7 @@
 """Ready systems that add up to a structural time-series model."""
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Like, Tensor
@@ -11,6 +12,7 @@ from pymc_dpssm.specs.data.tables import (
     Levels,
     axis_labels,
     category_levels,
+    table_index,
     time_first,
     with_indicators,
 )
@@ -264,6 +266,7 @@ class Regression(LinearSystem):
     default_name = "regression"
     # These are set on an instance only if X calls for them, which leaves stored fits their stamps.
     levels: Levels | None = None
+    row_labels: pd.Index | None = None  # the index of X, if its dates are in a column
     missing: Array | None = None  # (T, k) where X has NaN, for which the design has stand-ins
     gapped_panel: Panel | None = None  # X, if it is a panel with NaN within a member
 
@@ -283,6 +286,8 @@ class Regression(LinearSystem):
                 self.gapped_panel = X
             X = per_member(filled)
         else:
+            if (row_labels := table_index(X)) is not None:
+                self.row_labels = row_labels
             if levels := category_levels(X := time_first(X, "X")):
                 self.levels, X = levels, with_indicators(X, levels, "X")
             self.index, self.columns = axis_labels(X)

@@ -101,9 +101,11 @@ class TimeAligner:
         if (panel := part.gapped_panel or _panel_of(given)) is not None:
             index = times.labels
             is_on_grid = index is None or not has_times(panel) or index.equals(panel.index)
-            if not times.panel_index.is_panel or (is_on_grid and not part.gapped_panel):
+            if not times.panel_index.is_panel:
                 return unchanged
             times.require_dated(panel, "X")
+            if is_on_grid and not part.gapped_panel:
+                return unchanged
             values = values_at(panel, times.panel_index, index, "X", times.is_observed)
             padded = times.panel_index.padded(values)
             filled = without_gaps(padded.swapaxes(0, 1)).swapaxes(0, 1)
@@ -113,7 +115,8 @@ class TimeAligner:
         values = given.typical.reshape(given.shape[0], -1)
         values = values if part.missing is None else np.where(part.missing, np.nan, values)
         labels = labels_or_dims(part.index, given.tensor, times.layout)
-        if (found := table_rows(values, labels, part.columns, times, False, "X")) is None:
+        found = table_rows(values, labels, part.columns, times, False, "X", part.row_labels)
+        if found is None:
             return unchanged
         return part.design.at_rows(found.rows), times.packed(found.is_unknown), found.whole
 
