@@ -39,14 +39,12 @@ def _misfits(variable: Tensor, y: Array) -> Iterator[str]:
         values = y
         if scale.source != OBSERVED:
             values = typical_value(getattr(parameters_of(variable), scale.source))
-        if scale.prior not in reported and (misfit := scale.misfit(values)):
+        if scale.prior not in reported and (complaint := scale.complaint(values)):
             reported.add(scale.prior)
             yield (
-                f"The data of {variable.name!r} lie outside the scale of the default "
-                f"{scale.prior}, so the results may be far off: their {scale.statistic} is "
-                f"{misfit[0]:.3g}, and the default was made for {misfit[1]:.3g}. Defaults do not "
-                "follow pm.observe or pm.set_data. Build the model on these data, with "
-                f"`observed=`, or give {scale.arguments}."
+                f"The data of {variable.name!r} {complaint} Defaults do not follow pm.observe or "
+                "pm.set_data. Build the model on these data, with `observed=`, or give "
+                f"{scale.arguments}."
             )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import trace_group
@@ -19,14 +20,34 @@ from pymc_dpssm.distributions.base.kernel_rv import observed_series
 from pymc_dpssm.distributions.base.trace_format import INPUTS_ATTR
 from pymc_dpssm.distributions.linear.meta import INPUTS
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
+from pymc_dpssm.distributions.nonlinear.rv import NonlinearRV
 from pymc_dpssm.specs.data.parameters import typical_value
 from pymc_dpssm.specs.nonlinear.graphs import replaced
 
 _TOLERANCE = 1e-9  # relative to a column's norm
 
 
+def _looked_up(variable: Tensor) -> dict[str, Tensor]:
+    """What a nonlinear model's functions read (T, k) from arrays that they index by t.
+
+    Only the series' own times count, so that such an array may be made longer for a forecast.
+    """
+    graphs, (times, *roots) = variable.owner.op.meta.graphs, variable.owner.inputs[2:]
+    by_argument = {"transition": graphs.next_mean, "observation": graphs.law}
+    tensors, at_times = {}, {graphs.t: times} | dict(zip(graphs.inputs, roots, strict=True))
+    for argument, graph in (by_argument | {"state_cov": graphs.state_cov}).items():
+        lookups = [v for v in graphs.lookups([graph]) if graphs.x not in ancestors([v])]
+        columns = [vectorize_graph(v, at_times).reshape((times.shape[0], -1)) for v in lookups]
+        if columns:
+            words = f"an array that `{argument}` indexes by t"
+            tensors[words] = pt.concatenate(columns, axis=1).astype("float64")
+    return tensors
+
+
 def _exogenous(variable: Tensor) -> dict[str, Tensor]:
     """A series' inputs and regressors (..., k), under the words that name them in an error."""
+    if isinstance(variable.owner.op, NonlinearRV):
+        return _looked_up(variable)
     if not isinstance(variable.owner.op, StateSpaceRV):
         return {}
     meta, parameters = variable.owner.op.meta, parameters_of(variable)
@@ -40,6 +61,8 @@ def _exogenous(variable: Tensor) -> dict[str, Tensor]:
         tensors["`X`"] = parameters.design
     if INPUTS in needed:
         tensors["`inputs`"] = parameters.inputs
+    if meta.continuous is not None:
+        tensors["the times, or of `time_unit`"] = pt.constant(meta.continuous.gaps[:, None])
     return tensors
 
 

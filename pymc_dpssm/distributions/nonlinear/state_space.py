@@ -34,13 +34,8 @@ def _check_indexed_arrays(graphs: NonlinearGraphs, layout: RowLayout) -> None:
         return
     shapes = {new: value.shape for new, value in zip(graphs.inputs, graphs.typical, strict=True)}
     allowed = len(layout.index) if layout.stamps.is_monotonic_increasing else None
-    for variable in ancestors([graphs.next_mean, graphs.logp, graphs.state_cov]):
-        if not variable.owner or "Subtensor" not in type(variable.owner.op).__name__:
-            continue
-        indexed, *positions = variable.owner.inputs
-        if graphs.t not in ancestors(positions):
-            continue
-        for source in ancestors([indexed]):
+    for lookup in graphs.lookups([graphs.next_mean, graphs.logp, graphs.state_cov]):
+        for source in ancestors(lookup.owner.inputs[:1]):
             shape = (
                 source.data.shape if isinstance(source, pt.TensorConstant) else shapes.get(source)
             )

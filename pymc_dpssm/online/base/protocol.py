@@ -14,13 +14,14 @@ from rich.progress import Progress
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.online.base.checkpoint import read_checkpoint, write_checkpoint
-from pymc_dpssm.online.base.streams import continue_dates
+from pymc_dpssm.online.base.streams import continue_dates, with_last_date
 from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.observed import SeriesTimes, table_rows
 from pymc_dpssm.specs.data.parameters import as_floats
 from pymc_dpssm.specs.data.results import savable
-from pymc_dpssm.specs.data.tables import axis_labels, time_first
+from pymc_dpssm.specs.data.tables import axis_labels, column_positions, table_index, time_first
 from pymc_dpssm.specs.data.time_index import RowLayout
+from pymc_dpssm.specs.linear.wall_clock import warn_of_slipping_stream
 
 _CHUNK = 256  # observations per kernel call; results do not depend on it
 _LONG_RUN = 10_000_000  # particle steps, from which a progress bar is shown
@@ -160,7 +161,12 @@ class OnlineFilter:
         """Where the rows of `ys` lie after the earlier data, and the dates to remember."""
         layout, dates = continue_dates(self._fields["dates"], self._time(ys, n_rows))
         is_labelled = axis_labels(ys)[0] is not None
-        return layout._replace(index=layout.index.rename("time"), is_binding=is_labelled), dates
+        time = layout.index.rename("time")
+        if seasons := self._fields.get("seasons"):
+            warn_of_slipping_stream(seasons, with_last_date(self._fields["dates"], time))
+        return layout._replace(
+            index=time, is_binding=is_labelled, row_labels=table_index(ys)
+        ), dates
 
     def _draw_places(self, log_weights: Array, draws: int, rng: np.random.Generator) -> Array:
         """Draw particles' indices independently, by their weights."""
@@ -225,11 +231,12 @@ def read_rows(
         raise ValueError(f"`{argument}` has an infinite value{where}; use NaN for a missing one.")
     names = column_names(value, many) or []
     if columns and names and names != columns:
-        if sorted(names) != sorted(columns):
+        labels = pd.Index(names, name=axis_labels(value)[1 if many else 0].name)  # type: ignore[union-attr]
+        if (order := column_positions(labels, pd.Index(columns), argument)) is None:
             raise ValueError(
                 f"`{argument}` has the labels {names}, but earlier ones had {columns}."
             )
-        values = np.array(values[:, [names.index(name) for name in columns]], order="C")
+        values = np.array(values[:, order], order="C")
     return values
 
 
@@ -255,7 +262,8 @@ def read_inputs(
     given = read_rows(inputs, "inputs", width, columns, many)
     times = SeriesTimes(layout or RowLayout.of_length(1), is_observed=~np.isnan(y).all(axis=1))
     labels, names = axis_labels(inputs)[0] if many else None, columns or column_names(inputs, many)
-    found = table_rows(given, labels, pd.Index(names) if names else None, times, in_state, "inputs")
+    names = pd.Index(names) if names else None
+    found = table_rows(given, labels, names, times, in_state, "inputs", table_index(inputs))
     if found is None:
         raise ValueError(
             f"`inputs` needs values at all {len(times.layout.stamps)} time(s), but has "

@@ -78,6 +78,13 @@ def continue_dates(
     return found, last_dates(earlier.append(found.index))
 
 
+def with_last_date(stored: dict[str, Any] | None, time: pd.Index) -> pd.Index:
+    """The dates that `continue_dates` gave, after the last one that was stored before them."""
+    if stored is None or _starts_afresh(stored, time):
+        return time
+    return _stored_dates(stored, time)[-1:].append(time)
+
+
 def last_dates(time: pd.Index) -> dict[str, Any] | None:
     """The last dates of an index, as JSON can hold them, or None if it holds no dates."""
     if not isinstance(time, DATES):

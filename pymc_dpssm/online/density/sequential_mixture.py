@@ -28,6 +28,7 @@ from pymc_dpssm.kernels.numerics.inplace_resampling import IMPOSSIBLE, NEEDS_ROO
 from pymc_dpssm.online.base.checkpoint import restored, stored
 from pymc_dpssm.online.base.checks import require_numbers
 from pymc_dpssm.online.base.density_output import read_points, summarise_density
+from pymc_dpssm.online.base.opening import check_opening, opening_fields
 from pymc_dpssm.online.base.protocol import (
     Estimate,
     OnlineFilter,
@@ -40,6 +41,7 @@ from pymc_dpssm.online.particle import storage as store
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import one_of, positive, typical_value, whole_number
 from pymc_dpssm.specs.linear import defaults
+from pymc_dpssm.specs.linear.default_scales import cluster_scales
 from pymc_dpssm.specs.linear.noises import DPMixture, NormalInverseWishart
 
 _METHODS = {"smc": SMC, "sqmc": SQMC, "optimal": OPTIMAL}
@@ -141,9 +143,14 @@ class SequentialMixture(OnlineFilter):
         one_of(method, "method", _METHODS)
         noise = DPMixture("mixture", alpha, base, discount=discount)
         require_numbers(self._kind, noise)
-        base, typical = noise.base if base else None, None
+        base = noise.base if base else None
+        opening: dict[str, Any] = {}
         if like is not None:
             typical = read_rows(like, "like", noise.size, None, True)
+            if not (base and base.scale):
+                words = "base measure", "`base` with a `mu` and a `scale`"
+                scales = cluster_scales(*words, typical, base)
+                opening = opening_fields(scales, "Pass such data as `like`")
             base = defaults.density_base(base, typical)
         if base is None or base.scale is None:
             raise ValueError(
@@ -175,7 +182,7 @@ class SequentialMixture(OnlineFilter):
             _KEYS["n_points"]: np.zeros(1),
             "ancestry": np.zeros((2, 0, particles), np.int32),
         }
-        self._begin(fields, arrays, random_seed)
+        self._begin(fields | opening, arrays, random_seed)
 
     def _base(self, d: int) -> NIWPrior:
         """The base measure for points of size d."""
@@ -245,6 +252,7 @@ class SequentialMixture(OnlineFilter):
         point = read_rows(y, "y", self._fields["size"], self._fields["columns"], False)
         rows = self._take((point,), "y")
         self._note_columns("columns", y, False)
+        check_opening(self._fields, point)
         return Estimate({key: values[0] for key, values in rows.items()})
 
     def run(self, ys: Any, *, progressbar: bool | None = None) -> xr.Dataset:
@@ -269,6 +277,7 @@ class SequentialMixture(OnlineFilter):
         with self._all_or_nothing():
             rows = self._take_many((points,), progressbar)
         self._note_columns("columns", ys, True)
+        check_opening(self._fields, points)
         return dataset(rows, {}, {}, time)
 
     @property

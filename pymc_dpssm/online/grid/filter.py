@@ -20,6 +20,7 @@ from pymc_dpssm.kernels.grid.posterior import (
 from pymc_dpssm.kernels.grid.predictive import PredictiveCDF
 from pymc_dpssm.kernels.nonlinear.filter_step import CELLS
 from pymc_dpssm.kernels.nonlinear.interpreter import run_program
+from pymc_dpssm.online.base.opening import check_opening
 from pymc_dpssm.online.base.protocol import Estimate, Rows, dataset, read_inputs, read_rows
 from pymc_dpssm.online.base.streams import index_from_plain, last_dates
 from pymc_dpssm.online.grid.initial_grid import laplace_ranges, prior_ranges
@@ -356,6 +357,7 @@ class GridFilter(GridPosterior):
             rows = self._take(columns, "y")
         self._fields["dates"] = None
         self._warn()
+        check_opening(self._fields, columns[0])
         return Estimate({key: values[0] for key, values in rows.items()})
 
     def run(
@@ -392,6 +394,7 @@ class GridFilter(GridPosterior):
                 raise ValueError(
                     f"`ys` is missing, and the model's data end at {len(self._arrays[MODEL_Y])}."
                 )
+            fields["opening"] = None  # reading the model has checked these
             time = index_from_plain(fields["index"])[self.steps :].rename("time")
             layout = RowLayout.as_given(time)._replace(is_binding=False)
             y, dates = self._read(ys, "ys"), last_dates(time)
@@ -402,6 +405,7 @@ class GridFilter(GridPosterior):
             rows = self._take_many(columns, progressbar)
         fields["dates"] = dates
         self._warn()
+        check_opening(self._fields, columns[0])
         dims, coords = self._parameter_dims()
         dims = {
             f"{key}_quantiles": ("quantile", *parameter_dims)

@@ -17,6 +17,7 @@ from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceParameters
 from pymc_dpssm.distributions.linear.rv import parameters_of
 from pymc_dpssm.distributions.nonlinear.rv import NonlinearRV, nonlinear_state_spaces
 from pymc_dpssm.online.base.checkpoint import stored
+from pymc_dpssm.online.base.opening import opening_fields
 from pymc_dpssm.online.base.protocol import column_names
 from pymc_dpssm.online.base.streams import index_to_plain
 from pymc_dpssm.programs.compiler.autodiff import depends_on, pullback
@@ -259,6 +260,11 @@ class GridModel:
             "predicts": predictive is not None,
             "normals": len(normals),
         }
+        if clock := getattr(self.meta, "wall_clock", None):
+            fields["seasons"] = dict.fromkeys(clock.slipping, pd.Timedelta("1D") / clock.step)
+        fields |= opening_fields(
+            self.series.owner.op.default_scales, "Build the model on such data"
+        )
         return fields, arrays
 
 

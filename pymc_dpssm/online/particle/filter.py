@@ -21,6 +21,7 @@ from pymc_dpssm.kernels.particle.particles import FilterSettings, MixturePriors
 from pymc_dpssm.kernels.switching.markov_chain import RegimeChain, new_chain, no_chain
 from pymc_dpssm.online.base.checks import require_numbers
 from pymc_dpssm.online.base.density_output import read_points, summarise_density
+from pymc_dpssm.online.base.opening import check_opening
 from pymc_dpssm.online.base.protocol import (
     Estimate,
     OnlineFilter,
@@ -264,6 +265,7 @@ class ParticleFilter(OnlineFilter):
         self._note_columns("columns", y, False)
         self._note_columns("input_columns", inputs, False)
         self._warn_of_limits(rows)
+        check_opening(self._fields, values)
         return Estimate({key: values[0] for key, values in rows.items()})
 
     def run(self, ys: Any, inputs: Any = None, *, progressbar: bool | None = None) -> xr.Dataset:
@@ -272,7 +274,7 @@ class ParticleFilter(OnlineFilter):
         Parameters
         ----------
         ys : array_like, table or xarray
-            (T,) or (T, p). Dates must be evenly spaced, and go on from those of the last `run`.
+            (T,) or (T, p). Dates are put on their calendar, and go on from those of the last `run`.
         inputs : array_like, optional
             (T, k), or (T,) for one input.
         progressbar : bool, optional
@@ -305,6 +307,7 @@ class ParticleFilter(OnlineFilter):
         self._note_columns("columns", ys, True)
         self._note_columns("input_columns", inputs, True)
         self._warn_of_limits(rows)
+        check_opening(self._fields, y)
         dims = {"state_mean": ("state_dim",), "state_cov": ("state_dim", "state_dim2")}
         dims["regime_probability"] = ("regime",)
         coords: dict[str, Any] = {dim: list(fields["states"]) for dim in dims["state_cov"]}

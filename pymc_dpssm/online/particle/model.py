@@ -15,14 +15,17 @@ from pymc_dpssm.distributions.linear.diffuse import refuse_diffuse
 from pymc_dpssm.distributions.linear.meta import MixtureSite, StateSpaceMeta, StateSpaceParameters
 from pymc_dpssm.distributions.mixture.rvs import mixture_prior
 from pymc_dpssm.kernels.particle.particles import MixturePriors
+from pymc_dpssm.online.base.opening import opening_fields
 from pymc_dpssm.online.base.streams import index_to_plain
 from pymc_dpssm.specs.data.alignment import check_aligned
 from pymc_dpssm.specs.data.parameters import Parameter, as_cov, typical_value
 from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.linear import defaults
 from pymc_dpssm.specs.linear.components import Regression
+from pymc_dpssm.specs.linear.default_scales import DefaultScale, mixture_scales, start_scales
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.linear.systems import System
+from pymc_dpssm.specs.linear.wall_clock import untold_seasons
 
 _LONG_STREAM = 100_000  # times, for which the default `max_clusters` is chosen
 
@@ -73,6 +76,20 @@ def _scales(regimes: list[CheckedSpec]) -> Array:
             "some typical data as `like`."
         )
     return np.where(scales > 0, scales, 1)
+
+
+def _default_scales(
+    builder: StateSpaceBuilder, like: Array | None, steps: Array | None
+) -> list[DefaultScale]:
+    """What the default priors were made for. Without `like`, base measures follow other noises."""
+    spec = builder.specs[0]
+    names = [
+        component.name
+        for part, component in zip(spec.parts, spec.components, strict=True)
+        if not (part.initial_cov or part.stationary)
+    ]
+    scales = start_scales(spec.parts, names, like, steps) if names else []
+    return scales + ([] if like is None else mixture_scales(builder.mixtures, like))
 
 
 class _PriorRecorder:
@@ -201,5 +218,7 @@ def model_arrays(
         "times": _dates(systems, varying),
         "only_design_varies": all(p.argument in ("X", "design") for p in varying),
         "unknown": sorted({int(row) for _, rows in meta.unknown for row in rows}),
+        "seasons": untold_seasons(parts),
     }
+    fields |= opening_fields(_default_scales(builder, like, scales), "Pass such data as `like`")
     return fields, parameters, *_mixture_priors(meta, parameters, priors)

@@ -6,7 +6,7 @@ later.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,16 @@ class DefaultScale(NamedTuple):
         outside = (found < self.ratios[0] * size) | (found > self.ratios[1] * size)
         return (found[outside][0], size[outside][0]) if outside.any() else None
 
+    def complaint(self, values: Array) -> str | None:
+        """The words, after a name for the data, that say how these values are out of range."""
+        if (misfit := self.misfit(values)) is None:
+            return None
+        return (
+            f"lie outside the scale of the default {self.prior}, so the results may be far off: "
+            f"their {self.statistic} is {misfit[0]:.3g}, and the default was made for "
+            f"{misfit[1]:.3g}."
+        )
+
 
 def _distances(centre: Array | float, y: Array) -> Array:
     """The root mean square (..., p) of y (..., T, p) about a centre, or NaN if it is zero."""
@@ -76,11 +86,43 @@ def _column_sizes(columns: slice, values: Array) -> Array:
     return _distances(0.0, values.reshape(-1, values.shape[-1])[:, columns])
 
 
+# The measures of `OBSERVED`, by their names in checkpoints.
+_MEASURES: dict[str, Callable[..., Array]] = {
+    "distances": _distances,
+    "steps": _steps,
+    "shared_steps": _shared_steps,
+    "spreads": _spreads,
+    "sds": _sds,
+}
+
+
+def scale_to_plain(scale: DefaultScale) -> dict[str, Any]:
+    """A scale of the observations, as JSON can hold it."""
+    function = getattr(scale.measure, "func", scale.measure)
+    name = next(name for name, measure in _MEASURES.items() if measure is function)
+    centres = [np.asarray(centre).tolist() for centre in getattr(scale.measure, "args", ())]
+    plain = {"measure": [name, *centres], "size": scale.size.tolist(), "ratios": list(scale.ratios)}
+    return scale._asdict() | plain
+
+
+def scale_from_plain(plain: dict[str, Any]) -> DefaultScale:
+    """Rebuild a scale from the result of `scale_to_plain`."""
+    name, *centres = plain["measure"]
+    measure = partial(_MEASURES[name], *map(np.array, centres))
+    return DefaultScale(**plain | {"measure": measure, "size": np.array(plain["size"])})
+
+
 def start_scales(
-    parts: tuple[LinearSystem, ...], names: Sequence[str], y: Array | None
+    parts: tuple[LinearSystem, ...],
+    names: Sequence[str],
+    y: Array | None,
+    steps: Array | None = None,
 ) -> list[DefaultScale]:
-    """What the default start of the named components takes from the data y (..., T, p)."""
-    means, spreads = defaults.initial_means_and_spreads(parts, y)
+    """What the default start of the named components takes from the data y (..., T, p).
+
+    Without data it was made for the typical `steps` (p,), or else for a size of one.
+    """
+    means, spreads = defaults.initial_means_and_spreads(parts, y, steps)
     centre = np.sum([m @ part.design.typical[0].T for part, m in zip(parts, means, strict=True)], 0)
     scale = partial(
         DefaultScale,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpssm._types import Array
+from pymc_dpssm.specs.data.calendars import keeps_one_offset
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.user_warnings import warn_user
 from pymc_dpssm.specs.linear.periodic import Seasonal
@@ -108,11 +109,36 @@ def _clock_season(part: Seasonal, name: str, regime: int, start: int) -> ClockSe
     return ClockSeason(name, regime, start, transition, part.design.typical[0, 0], angles)
 
 
-def _is_habit(part: Seasonal, step: pd.Timedelta) -> bool:
+def _is_habit(period: float, step: pd.Timedelta) -> bool:
     """Whether a season lasts some whole days or weeks."""
-    days = part.typical_period * (step / _DAY)
-    is_whole = abs(days - round(days)) < 1e-6 and 1 <= round(days) <= _LONGEST_HABIT
-    return is_whole and part.transition.parameter.is_constant
+    days = period * (step / _DAY)
+    return abs(days - round(days)) < 1e-6 and 1 <= round(days) <= _LONGEST_HABIT
+
+
+def _is_untold(part: Any) -> bool:
+    """Whether a component is a season of known period whose `wall_clock` was not given."""
+    is_season = isinstance(part, Seasonal) and part.wall_clock is None
+    return is_season and part.transition.parameter.is_constant
+
+
+def untold_seasons(parts: Sequence[Any]) -> dict[str, float]:
+    """By name, the periods of the seasons that may slip against local time."""
+    return {p.name or p.default_name: p.typical_period for p in filter(_is_untold, parts)}
+
+
+def warn_of_slipping_stream(seasons: dict[str, float], time: pd.Index) -> None:
+    """Warn if the clocks change among a stream's times, and one of its `untold_seasons` slips."""
+    if (step := elapsed_step(time, None)) is None:
+        return
+    has_moved = _utc_offsets(time) != time[0].utcoffset()
+    names = [name for name, period in seasons.items() if _is_habit(period, step)]
+    if names and has_moved.any():
+        warn_user(
+            f"The clocks have changed by {time[np.argmax(has_moved)]}, and the season {names[0]!r} "
+            "counts the time elapsed, so it slips against local time. If it follows people's "
+            "habits, give local times without a zone, and leave out the repeated hour. If it "
+            "follows the sun, give the Seasonal `wall_clock=False`."
+        )
 
 
 def on_wall_clock(
@@ -130,10 +156,18 @@ def on_wall_clock(
             f"{following[0].name!r} has `wall_clock=True`, which needs a StateSpace or a "
             "SwitchingStateSpace whose series has dates."
         )
+    if following and keeps_one_offset(index):
+        warn_user(
+            f"{following[0].name!r} has `wall_clock=True`, but the times are in {index.tz}, whose "
+            "clocks never change. Stamps with two offsets are read as UTC too. Name the local zone "
+            "with .tz_convert()."
+        )
     if not seasons or (step := elapsed_step(index, unit)) is None:
         return None
     slipping = tuple(
-        name for part, name, *_ in seasons if part.wall_clock is None and _is_habit(part, step)
+        name
+        for part, name, *_ in seasons
+        if _is_untold(part) and _is_habit(part.typical_period, step)
     )
     if not (following or slipping):
         return None

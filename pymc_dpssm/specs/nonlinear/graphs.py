@@ -1,6 +1,6 @@
 """The user's nonlinear model, checked and turned into PyTensor graphs apart from the PyMC model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -132,6 +132,13 @@ class NonlinearGraphs:
         self.random = [new for root, new in pairs.items() if root in named]
         self.typical = [typical_value(root) for root in self.roots]
         return replaced(graphs, pairs)
+
+    def lookups(self, graphs: Sequence[Tensor]) -> Iterator[Tensor]:
+        """The parts of some of the graphs that index an array by t."""
+        for variable in ancestors(graphs):
+            is_lookup = variable.owner and "Subtensor" in type(variable.owner.op).__name__
+            if is_lookup and self.t in ancestors(variable.owner.inputs[1:]):
+                yield variable
 
     def at_typical(self, outputs: Sequence[Tensor], t: int = 0) -> list[Array]:
         """Evaluate graphs at time t, with x all ones and typical values of the inputs."""
