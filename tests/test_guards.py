@@ -8,6 +8,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -15,9 +16,10 @@ from pymc.sampling import mcmc
 from pymc.variational.opvi import ParametrizationError
 
 import pymc_dpssm as dp
-from pymc_dpssm._compat import PYMC6, trace_group
+from pymc_dpssm._compat import PYMC6, set_trace_group, trace_group
 from pymc_dpssm.distributions.base.trace_format import INPUTS_ATTR
 from pymc_dpssm.distributions.binding.data_warnings import warn_about_data
+from pymc_dpssm.distributions.binding.input_summaries import record_inputs
 from tests.support.helpers import PLAIN, as_idata, fixed_trace, sample
 
 RNG = np.random.default_rng(0)
@@ -309,3 +311,77 @@ def test_nutpie_s_trace_records_the_inputs_too():
     idata = sample(built(driven), 5, tune=5, chains=1, nuts_sampler="nutpie")
     with pytest.raises(ValueError, match="other values of `inputs`"):
         dp.smooth(idata, "y", model=built(driven, u=-OTHER))
+
+
+def recorded(model):
+    """A trace with the model's data and their record, as sampling leaves it."""
+    prior = pm.to_inference_data(prior={"r": np.ones(2)}, model=model)
+    idata = as_idata(fixed_trace(model, r=1))
+    set_trace_group(idata, "observed_data", trace_group(prior, "observed_data"))
+    record_inputs(idata, model)
+    return idata
+
+
+def nonlinear(u=OTHER, x=X):
+    u, x, r = pt.as_tensor(u), pt.as_tensor(x), pm.HalfNormal("r")
+    law = lambda state, t: pm.Normal.dist(state[0] + x[t] @ [1, 2], r)  # noqa: E731
+    dp.NonlinearStateSpace("y", lambda state, t: state + (r * u)[t], 1, law, 0, 1, observed=Y)
+
+
+def test_a_trace_is_refused_for_other_arrays_in_a_nonlinear_model():
+    idata = recorded(built(nonlinear))
+    dp.forecast(idata, "y", 30, model=built(nonlinear, np.tile(OTHER, 2), np.vstack([X, X])))
+    for argument, changes in {"transition": {"u": -OTHER}, "observation": {"x": X[::-1]}}.items():
+        with pytest.raises(ValueError, match=f"other values of an array that `{argument}` indexes"):
+            dp.smooth(idata, "y", model=built(nonlinear, **changes))
+
+
+def test_a_trace_is_refused_for_other_gaps():
+    def visits(unit):
+        y = pd.Series(Y, np.arange(30) ** 2)
+        dp.StateSpace(
+            "y", dp.Level(UNIT), dp.Gaussian(pm.HalfNormal("r")), observed=y, time_unit=unit
+        )
+
+    dp.smooth(idata := recorded(built(visits, 1)), "y", model=built(visits, 1))
+    with pytest.raises(ValueError, match="other values of the times, or of `time_unit`"):
+        dp.smooth(idata, "y", model=built(visits, 7))
+
+
+def tracker(noise=UNIT, **options):
+    return dp.ParticleFilter(dp.Level(noise, **options), UNIT, 5, random_seed=0, like=Y)
+
+
+STREAMS = {
+    "start": (tracker, Y + 1000),
+    "base measure of 'e'": (lambda: tracker(dp.DPMixture("e", p_active=0.1), **KNOWN), Y / 100),
+    "base measure,": (lambda: dp.SequentialMixture(1, None, 5, random_seed=0, like=Y), Y / 100),
+    "start of 'level'": (lambda: dp.GridFilter(built(level, observed=Y), 9, predict=False), Y + 50),
+}
+
+
+@pytest.mark.parametrize("prior", STREAMS)
+@pytest.mark.filterwarnings("ignore::pymc_dpssm.AccuracyWarning")
+def test_a_stream_is_held_against_each_default_prior_once(prior, tmp_path):
+    make, values = STREAMS[prior]
+    (online := make()).save(tmp_path / "new.npz")
+
+    def complaints(feed):
+        online.load(tmp_path / "new.npz")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            feed()
+        return [f"default {prior}" in str(w.message) for w in caught if "scale" in str(w.message)]
+
+    assert complaints(lambda: [online.run(values), online.run(values)]) == [True]
+    assert complaints(lambda: [online.update(value) for value in values]) == [True]
+    assert complaints(lambda: [online.run(OTHER), online.run(values)]) == []
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("run", [pm.sample, dp.sample])
+def test_sampling_a_stuck_sensor_gives_its_constant_and_a_warning(run):
+    with built(level, observed=np.full(36, 5.0)), pytest.warns(UserWarning, match="are constant"):
+        idata = run(300, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
+        assert_allclose(dp.smooth(idata, "y").signal_mean, 5)
+        assert_allclose(dp.forecast(idata, "y", 3).observed, 5)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import pymc_dpssm as dp
 from pymc_dpssm.specs.data.observed import read_observed
+from pymc_dpssm.specs.data.panel import read_panel
 from pymc_dpssm.specs.data.time_index import continued
 from tests.support.helpers import fixed_trace, logp_at
 
@@ -277,6 +278,105 @@ def test_results_keep_their_labels_and_can_be_saved(calendar, tmp_path):
         assert result.indexes["time"][-5:].equals(index[1:])
         result.sel(time=index[2]).to_netcdf(tmp_path / "one.nc")
         assert xr.load_dataset(tmp_path / "one.nc").time == stored[2].to_datetime64()
+
+
+EVERY_DAY, EVERY_MONTH = pd.date_range("2019", "2025"), by("MS")("2000")
+DAY_NUMBERS, TUESDAYS = np.arange(len(EVERY_DAY)), by("W-TUE")("2020")
+ODD_GRIDS = {
+    "four days a month": EVERY_DAY[EVERY_DAY.day.isin([1, 8, 15, 22])][:60],
+    "pentads": EVERY_DAY[EVERY_DAY.day.isin([1, 6, 11, 16, 21, 26])][:60],
+    "two Tuesdays": TUESDAYS[((TUESDAYS.day - 1) // 7).isin([0, 2])],
+    "every eighth day of the year": EVERY_DAY[EVERY_DAY.day_of_year % 8 == 1],
+    "terms": EVERY_MONTH[EVERY_MONTH.month.isin([1, 4, 9])],
+    "summers": EVERY_DAY[EVERY_DAY.month.isin([6, 7, 8])][:-88],
+    "months of 4, 4 and 5 weeks": EVERY_DAY[np.isin(DAY_NUMBERS % 91, [0, 28, 56])],
+    "two days in nine": EVERY_DAY[DAY_NUMBERS % 9 < 2],
+    "four on, four off": EVERY_DAY[DAY_NUMBERS % 8 < 4],
+}
+
+
+@pytest.mark.parametrize("absent", [[], [5, 6, 20]])
+@pytest.mark.parametrize("grid", ODD_GRIDS)
+def test_odd_but_regular_grids_are_found_and_continued(grid, absent):
+    index = ODD_GRIDS[grid]
+    found = read_observed(pd.Series(1.0, index[:-6].delete(absent)[::-1])).index
+    assert list(continued(found, len(index))) == list(index)
+
+
+def test_a_yearly_holiday_stays_an_empty_place():
+    is_open = (EVERY_DAY.month < 12) | (EVERY_DAY.day != 25)
+    assert read_observed(pd.Series(1.0, EVERY_DAY[is_open])).index.equals(EVERY_DAY)
+
+
+def test_random_times_have_no_calendar():
+    rng = np.random.default_rng(0)
+    for count in np.repeat([8, 20, 100], 10):
+        with pytest.raises(ValueError, match="irregular"):
+            read_observed(pd.Series(1.0, EVERY_DAY[rng.choice(2000, count, replace=False)]))
+
+
+@pytest.mark.parametrize("stored", ["UTC", None])
+@pytest.mark.parametrize("zone", ["America/Chicago", "Europe/London", "Australia/Sydney"])
+@pytest.mark.parametrize("is_open", [office, lambda t: (t.hour == 0) & (t.day_of_week < 5)])
+def test_local_hours_stored_in_utc_keep_their_calendar(zone, stored, is_open):
+    every = pd.date_range("2021-02-15", "2021-12-01", freq="h", tz=zone)
+    index = every[is_open(every)].tz_convert(stored)
+    y = pd.Series(1.0, index[: len(index) // 3].delete([5, 6, 30]))
+    assert list(continued(read_observed(y[::-1]).index, len(index))) == list(index)
+    tracker = dp.ParticleFilter(dp.Level(dp.Gaussian(1)), dp.Gaussian(1), 2)
+    for rows in np.array_split(np.arange(len(y)), 4):
+        tracker.run(y.iloc[rows])
+    assert tracker.steps == len(index) // 3
+
+
+@pytest.mark.parametrize(("freq", "late"), [("h", "1s"), ("h", "20min"), ("W", "3D"), ("MS", "1D")])
+def test_a_panel_moves_one_late_stamp(freq, late):
+    index = by(freq)("2020")[:30]
+    a, b = pd.Series(1.0, index), pd.Series(np.arange(30.0), moved(index, at9=late))
+    for data in ({"a": a, "b": b}, {"a": a, "b": b[9:10]}, pd.DataFrame({"a": a, "b": b})):
+        panel = dp.Panel(data)
+        assert list(panel.index) == list(index)
+        padded = (packed := read_panel(panel)).panel_index.padded(packed.values)
+        assert padded[1, 9, 0] == 9
+
+
+def test_one_stamp_that_shortens_every_step_is_named():
+    y = pd.Series(1.0, moved(HOURS, at9="30min"))
+    for read in (read_observed, lambda y: dp.Panel([y, y[20:]])):
+        with pytest.warns(UserWarning, match="2020-01-01 09:30:00 between .* takes 2 steps"):
+            read(y)
+
+
+@pytest.mark.parametrize("calendar", ["six-day weeks", "working hours"])
+def test_a_long_table_gets_the_calendar_of_one_series(calendar):
+    index = CALENDARS[calendar](pd.Timestamp("2021-01-04"))
+    table = as_table(pd.Series(1.0, index.delete(9)))
+    long = pd.concat([table.assign(shop="a"), table[5:].assign(shop="b")])
+    for data in (long, {"a": table, "b": table[5:]}):
+        assert list(dp.Panel(data, "shop").index) == list(index)
+
+
+def test_members_may_differ_in_zone_and_settle_each_other_s_dates():
+    y = pd.Series(1.0, HOURS.tz_localize("UTC"))
+    assert dp.Panel([y, y.tz_convert(PARIS)]).index.equals(y.index)
+    rows = [("a", "12/02/2020"), ("a", "13/02/2020"), ("b", "11/02/2020"), ("b", "12/02/2020")]
+    long = pd.Series(1.0, pd.MultiIndex.from_tuples(rows, names=["shop", "day"]))
+    assert list(dp.Panel(long, "shop").index) == list(pd.date_range("2020-02-11", periods=3))
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (["2020-01-01", "2020-02-30", "2020-01-03"], "'2020-02-30', which does not read as a date"),
+        (["2020-01-01", "2020-01-02", "Total"], "'Total', which does not read as a date"),
+        (["1/2/20", "1/3/20", "1/4/20"], "'1/2/20', which .*`format`"),
+        (["north", "south", "north"], "'north'. Drop it.*dp.Panel"),
+        (["1", "n/a", "3"], "'n/a'.*to_numeric"),
+    ],
+)
+def test_a_column_of_text_is_named_with_its_fault(column, message):
+    with pytest.raises(TypeError, match=f"`observed`.* column 'c' holds text such as {message}"):
+        read_observed(pd.DataFrame({"c": column, "y": 1.0}))
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pymc_dpssm as dp
 from pymc_dpssm.fleet.read_series import read_series
@@ -303,3 +304,136 @@ def test_a_panels_categorical_regressors_become_indicators():
         np.testing.assert_allclose(future.signal.values.ravel(), expected)
     with pm.Model(), pytest.raises(TypeError, match=r"`observed` must hold numbers.*'sky'"):
         dp.StateSpace("y", dp.Level(), dp.Gaussian(1.0), observed=dp.Panel(plans))
+
+
+TABLE = X[:20].assign(y=Y).sample(frac=1, random_state=1).reset_index()
+COLUMNS = ["rain", "tv"]
+
+
+@pytest.mark.parametrize("kept", [lambda table: table, lambda table: table.dropna()])
+def test_regressors_cut_from_the_same_table_follow_its_index(kept):
+    expected, y = logp(regression(X), Y), kept(TABLE.sort_values("day"))[["day", "y"]]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for observed in (y, dp.Panel(y)):
+            assert_allclose(logp(regression(TABLE[COLUMNS]), observed), expected)
+        densities = [
+            dp.ParticleFilter(regression(x), UNIT, 2).run(y).log_density.sum()
+            for x in (TABLE[COLUMNS], X)
+        ]
+        tracker = dp.ParticleFilter(dp.LinearSystem(0, 0, None, None, None, [3, -8], 0, 0), UNIT, 2)
+        found = tracker.run(y, TABLE[COLUMNS]).log_density
+    assert_allclose(densities, expected)
+    assert_allclose(found, stats.norm.logpdf(Y - X[:20] @ [3, -8]))
+    # With all rows, a table whose index was reset after sorting would look the same.
+    assert ["matched by that index" in str(w.message) for w in caught] == [True] * 4 * (
+        len(y) == 20
+    )
+
+
+def test_an_index_that_was_reset_names_no_rows():
+    y = Y.dropna().rename("y").reset_index()
+    assert_allclose(logp(regression(X[:20].reset_index(drop=True)), y), logp(regression(X), Y))
+
+
+def test_an_undated_series_finds_its_regressors_by_the_table_s_index():
+    table = X[:20].assign(y=Y).reset_index().set_axis(range(100, 120))
+    found = logp(regression(table[::-1].drop(columns="y")), table.y)
+    assert_allclose(found, logp(regression(X), Y))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y: build(regression(x), y.to_numpy()),
+        lambda x, y: build(dp.LinearSystem(1, 1, UNIT, control=1), y.to_numpy(), inputs=x.tv),
+        lambda x, y: ahead(build(regression(X[:20].to_numpy()), Y.to_numpy()), x, 20),
+        lambda x, y: build(regression(dp.Panel([x])), dp.Panel([y.to_numpy()])),
+        lambda x, y: build(regression(dp.Panel([x.to_numpy()])), dp.Panel([y])),
+        lambda x, y: dp.ParticleFilter(regression(x), UNIT, 2).run(y.to_numpy()),
+    ],
+)
+def test_undated_rows_beside_dates_out_of_order_give_a_warning(call):
+    with pytest.warns(UserWarning, match="out of order, and .* has none"):
+        call(X[19::-1], Y[::-1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        call(X[:20], Y)
+        dp.ParticleFilter(regression(X[::-1]), UNIT, 2).run(Y[::-1])
+
+
+@pytest.mark.parametrize(("own", "other"), [("MS", "ME"), ("QS", "QE"), ("W-MON", "W-SUN")])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_coordinate_may_name_the_same_periods_by_other_days(own, other):
+    index, coordinate = (pd.date_range("2024", periods=20, freq=freq) for freq in (own, other))
+    for y in (Y.set_axis(index), Y.set_axis(index)[::-1]):
+        with pm.Model(coords={"time": coordinate}) as model:
+            data = pm.Data("X", X[:20].to_numpy(), dims=("time", None))
+            dp.StateSpace("y", regression(data), UNIT, observed=y, dims="time")
+        assert_allclose(logp_at(model, {}), logp(regression(X), Y))
+        assert list(dp.smooth(fixed_trace(model), "y", model=model).indexes["time"]) == list(index)
+    with pm.Model(coords={"time": coordinate.shift(2)}), pytest.warns(UserWarning, match="`dims`"):
+        dp.StateSpace("y", dp.Level(UNIT), UNIT, observed=Y.set_axis(index), dims="time")
+
+
+def test_columns_of_polars_with_other_names_pair_in_order():
+    def polars(table, names):
+        return pl.DataFrame(table.to_numpy(), names, orient="row")
+
+    expected = ahead(model := build(regression(X[:20]), Y), X[20:]).observed
+    other = build(regression(polars(X[:20], ["a", "b"])), Y)
+    for fitted, future in [(model, polars(X[20:], ["rain", "ads"])), (other, X[20:])]:
+        with pytest.warns(UserWarning, match="matched by position"):
+            xr.testing.assert_equal(ahead(fitted, future).observed, expected)
+    for future in (polars(X[20:], ["tv", "ads"]), X[20:].set_axis(["a", "b"], axis=1)):
+        with pytest.raises(ValueError, match="needs the columns"):
+            ahead(model, future)
+    tracker = dp.ParticleFilter(dp.Level([UNIT, UNIT]), UNIT, 2)
+    tracker.run(polars(X, ["a", "b"]))
+    for call in (tracker.run, lambda table: dp.Panel([polars(X, ["a", "b"]), table])):
+        with pytest.warns(UserWarning, match="matched by position"):
+            call(polars(X, ["c", "d"]))
+
+
+def test_a_categorical_column_of_numbers_stays_a_number():
+    doses = X.assign(dose=np.tile([1, 2, 5], 8))
+    with pytest.warns(UserWarning, match="column 'dose' are numbers.*get_dummies"):
+        system = regression(doses.astype({"dose": "category"}))
+    assert logp(system, Y) == logp(regression(doses), Y)
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        (
+            "with a zone where that has dates without",
+            lambda: build(regression(X.tz_localize("UTC")), Y),
+        ),
+        ("columns .'rain', 'tv'. are series", lambda: build(dp.Level(), X)),
+        (
+            "model's `X` of 'regression' .* do not cover",
+            lambda: ahead(build(regression(X), Y), steps=5),
+        ),
+        (
+            "Nor has the series",
+            lambda: build(dp.LinearSystem(1, 1, UNIT, control=1), MESSY, inputs=MESSY),
+        ),
+        (
+            "ambiguous date",
+            lambda: dp.Panel(pd.DataFrame({"member": 0, "day": ["01/02/2020"], "y": 1})),
+        ),
+    ],
+)
+def test_a_refusal_names_the_real_fault(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_irregular_times_come_in_tables_too_and_numbers_among_them_must_match():
+    model = build(dp.Level(UNIT), MESSY, time_unit="1D")
+    table = pl.DataFrame({"day": DAYS[[21, 23]].date.tolist()})
+    for steps in (table, table["day"], table.to_pandas()):
+        assert list(ahead(model, steps=steps).indexes["time"]) == list(DAYS[[21, 23]])
+    y = pd.Series(1.0, [0, 1.5, 4])
+    with pytest.raises(ValueError, match=r"`X` .* no row for 1\.5"):
+        build(regression(y.set_axis([4, 1.6, 0])), y, time_unit=1)

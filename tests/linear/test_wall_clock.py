@@ -111,3 +111,21 @@ def test_what_cannot_follow_the_clocks_is_refused():
         build(dp.Seasonal(24, wall_clock=True), y.to_numpy())
     with pytest.raises(ValueError, match="`period` must be a number"):
         dp.Seasonal(pm.Uniform.dist(20, 30), wall_clock=True)
+
+
+def test_a_wall_clock_that_never_changes_is_warned_of():
+    with pytest.warns(UserWarning, match="times are in UTC, whose clocks never change"):
+        build(dp.Seasonal(24, wall_clock=True), habits(HOURS).set_axis(HOURS.astype(str)))
+
+
+@pytest.mark.parametrize("split", [60, 74])  # the clocks change within a run, and between two
+def test_a_season_that_slips_in_a_stream_is_warned_of(split):
+    y, season = habits(HOURS), dp.Seasonal(24, harmonics=1)
+    told = dp.ParticleFilter(dp.Seasonal(24, harmonics=1, wall_clock=False), NOISE, 2)
+    tracker = dp.ParticleFilter(season, NOISE, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        told.run(y)
+        tracker.run(y[:split])
+    with pytest.warns(UserWarning, match="by 2024-03-31 03:00.*'seasonal'.*slips"):
+        tracker.run(y[split:])

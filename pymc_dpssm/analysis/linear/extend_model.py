@@ -14,7 +14,7 @@ import pandas as pd
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
-from pymc_dpssm.analysis.linear.future import future_values
+from pymc_dpssm.analysis.linear.future import future_values, own_future_values
 from pymc_dpssm.distributions.binding.label_options import with_extra_slots
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceMeta
@@ -116,7 +116,7 @@ def read_future(
     if not isinstance(given, Mapping):
         names = [name for name in needed if name not in defaults] or list(needed)
         given = {names[0] if len(names) == 1 else None: inputs}
-    given = {**defaults, **given}
+    supplied, given = set(given), {**defaults, **given}
     if set(given) - set(needed) or (past_end and set(needed) - set(given)):
         shapes = {key: (len(layout.index), exogenous.width) for key, exogenous in needed.items()}
         raise ValueError(
@@ -124,7 +124,12 @@ def read_future(
             f"shapes {shapes}; got {[key or 'one array' for key in given] or None}."
         )
     times = SeriesTimes(layout, panel_index, is_observed)
-    return {key: future_values(values, needed[key], times) for key, values in given.items()}
+    return {
+        key: future_values(values, needed[key], times)
+        if key in supplied
+        else own_future_values(values, needed[key], times)
+        for key, values in given.items()
+    }
 
 
 def require_chain(fit: LinearFit, remedy: str) -> None:

@@ -100,6 +100,18 @@ def future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
     return read_inputs(values, SeriesTimes.of_length(len(values)), needed.width).parameter.typical
 
 
+def own_future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
+    """As `future_values`, for one of the `later_values`, which the caller did not pass."""
+    try:
+        return future_values(value, needed, times)
+    except ValueError as error:
+        own = "inputs" if needed.name == INPUTS else f"`X` of {needed.name!r}"
+        raise ValueError(
+            f"The later rows of the model's {own} serve as `inputs`, but do not cover the "
+            f"forecast. {error}"
+        ) from None
+
+
 def later_values(meta: StateSpaceMeta, time: pd.Index) -> dict[str, Any]:
     """The inputs and regressors that were given for longer than the series, by name."""
     later = {e.name: e.whole for e in meta.exogenous if e.whole is not None}

@@ -12,6 +12,7 @@ from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.specs.data.gaps import TimeUnit, require_times
 from pymc_dpssm.specs.data.panel_index import IrregularPanelIndex, PanelIndex
 from pymc_dpssm.specs.data.stamps import as_index
+from pymc_dpssm.specs.data.tables import as_pandas, time_first
 from pymc_dpssm.specs.data.time_index import RowLayout, lay_out
 
 
@@ -32,6 +33,8 @@ def are_times(steps: Any) -> bool:
 
 def read_times(steps: Any, unit: TimeUnit, like: pd.Index) -> RowLayout:
     """Read one time or several as `steps`. Dates without a zone take that of the fitted times."""
+    if isinstance(steps := as_pandas(steps), pd.DataFrame):
+        steps = time_first(steps, "steps").index
     listed = steps if pd.api.types.is_list_like(steps) else [steps]
     index = as_index(listed if isinstance(listed, pd.Index) else list(np.asarray(listed, object)))
     if hasattr(listed, "dtype") and listed.dtype.kind in "mM":

@@ -53,7 +53,7 @@ def _count_times(
     if len(set(given.values())) > 1:
         found = " and ".join(f"{argument} has {length}" for argument, length in given.items())
         if data is not None and data.n_times > (n_rows := len(data.layout.stamps)):
-            found += f": its {n_rows} rows, and the times between them that its calendar has"
+            found += f". The series has {n_rows} rows, and its calendar adds the times between them"
         raise ValueError(f"The number of times must agree, but {found}.")
     return next(iter(given.values()))
 
@@ -192,7 +192,7 @@ class SeriesRegistrar:
             )
         for argument in panels:
             check_spacing(steps if argument == "steps" else observed, irregular, argument)
-        if irregular and isinstance(steps, pd.Index):
+        if isinstance(steps, pd.Index):
             steps = pd.Series(0.0, steps)
         if "steps" in panels and observed is not None:
             raise ValueError("`steps` is a Panel, so leave out either it or `observed`.")

@@ -81,5 +81,6 @@ def _constants(model: pm.Model, variable: Tensor, y: Array) -> Iterator[str]:
     yield (
         f"The data of {where} are constant, at {np.fmax.reduce(y, axis=-2)[first]:g}, so their "
         "noise cannot be learned. A free sd falls as far as its prior allows, and the bands of "
-        "states and forecasts shrink with it. Fix the sd, or keep its prior away from zero."
+        "states and forecasts shrink with it. If that is to zero, NUTS reports divergences, but "
+        "the results are still the constant. Fix the sd, or keep its prior away from zero."
     )

@@ -117,10 +117,17 @@ class CheckedSpec:
         self.parts = tuple(entry.part for entry in placed)
         self.n_series = p = self.parts[0].design.rows
         if data is not None and data.values.shape[1] != p:
+            remedy = (
+                "A Level has one row per coordinate of its noise, which a vector parameter sets."
+            )
+            if data.columns is not None and len(data.columns) > p:
+                remedy += (
+                    f" If not all of the columns {list(data.columns[:6])} are series, keep only "
+                    "those that are. Times that are numbers go in the index."
+                )
             raise ValueError(
                 f"`observed` has shape {data.values.shape}, so {data.values.shape[1]} series with "
-                f"time along the first axis, but `design` has {p} row(s), one per series. A "
-                "Level has one row per coordinate of its noise, which a vector parameter sets."
+                f"time along the first axis, but `design` has {p} row(s), one per series. {remedy}"
             )
         self.obs_noise = [
             (aligner.noise(noise, False), size)

@@ -24,7 +24,7 @@ from pymc_dpssm.specs.linear import defaults
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.default_scales import DefaultScale, mixture_scales, start_scales
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Noise
-from pymc_dpssm.specs.linear.systems import System
+from pymc_dpssm.specs.linear.systems import LinearSystem, System
 from pymc_dpssm.specs.linear.wall_clock import untold_seasons
 
 _LONG_STREAM = 100_000  # times, for which the default `max_clusters` is chosen
@@ -176,6 +176,14 @@ def _dates(systems: list[System], varying: list[Parameter]) -> dict[str, Any] | 
     return index_to_plain(dated[0][1]) if dated else None
 
 
+def _row_labels(parts: list[LinearSystem]) -> dict[str, Any] | None:
+    """The index of the regressors, if they share one that holds no dates, as JSON can hold it."""
+    labels = [part.index for part in parts if isinstance(part, Regression)]
+    if not labels or any(index is None or not index.equals(labels[0]) for index in labels):
+        return None
+    return None if isinstance(labels[0], DATES) else index_to_plain(labels[0])
+
+
 def model_arrays(
     systems: list[System], noises: list[Any], like: Array | None
 ) -> tuple[dict[str, Any], StateSpaceParameters, MixturePriors, Array]:
@@ -218,6 +226,7 @@ def model_arrays(
         "times": _dates(systems, varying),
         "only_design_varies": all(p.argument in ("X", "design") for p in varying),
         "unknown": sorted({int(row) for _, rows in meta.unknown for row in rows}),
+        "row_labels": _row_labels(parts),
         "seasons": untold_seasons(parts),
     }
     fields |= opening_fields(_default_scales(builder, like, scales), "Pass such data as `like`")

@@ -7,7 +7,13 @@ import pandas as pd
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.online.base.streams import index_from_plain, index_to_plain
-from pymc_dpssm.specs.data.alignment import held, require_rows, rows_at
+from pymc_dpssm.specs.data.alignment import (
+    by_row_labels,
+    held,
+    require_rows,
+    rows_at,
+    warn_of_unknown_order,
+)
 from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.time_index import RowLayout
 
@@ -19,19 +25,23 @@ def follow_dates(
 ) -> None:
     """Reorder the model's rows that are yet to be used, so that the next are those of a run.
 
-    Dated rows are found by label. Others pair with the run's rows as those were given.
+    Rows are found by date, or by the index of the run's table. Others pair with the run's rows as
+    those were given.
     """
     start, horizon = fields["steps"], fields["horizon"]
     if horizon is None or not isinstance(layout.index, DATES):
         return
     times = index_from_plain(fields["times"]) if fields.get("times") else None
     rows, later = layout.rows, np.arange(start + len(layout.stamps), horizon)
+    labels = index_from_plain(fields["row_labels"]) if fields.get("row_labels") else None
     if times is not None:
         found = rows_at(times[start:], horizon - start, layout, "X")
         assert found is not None
         require_rows(rows := found, is_observed, layout.index, "X")
         later = start + np.flatnonzero(times[start:] > layout.index[-1])
         later = later[~np.isin(later, start + rows)]
+    elif labels is not None and (found := by_row_labels(labels[start:], layout, "X")) is not None:
+        rows, later = found, start + np.setdiff1d(np.arange(horizon - start), found)
     elif start + len(layout.stamps) > horizon:
         return  # which the filter refuses
     if np.array_equal(rows, np.arange(len(rows))):
@@ -48,6 +58,8 @@ def follow_dates(
         arrays[key] = np.ascontiguousarray(arrays[key][:, order])
     fields["horizon"] = len(order)
     fields["unknown"] = np.flatnonzero(np.isin(order, fields["unknown"])).tolist()
+    if labels is not None:
+        fields["row_labels"] = index_to_plain(labels[order])
     if times is not None:
         taken = (
             layout.index
@@ -65,6 +77,10 @@ def check_rows(fields: dict[str, Any], y: Array, argument: str) -> None:
             f"`{argument}` goes on to time {start + len(y)}, but what varies in time in "
             f"the model was given for {horizon} times only."
         )
+    if not start and fields.get("times"):
+        first = index_from_plain(fields["times"])[: max(len(y), 2)]
+        if not first.is_monotonic_increasing:
+            warn_of_unknown_order("the model's rows", f"`{argument}`")
     if unknown := fields.get("unknown"):
         seen = start + np.flatnonzero(~np.isnan(y).all(axis=1))
         if (wrong := np.intersect1d(seen, unknown)).size:

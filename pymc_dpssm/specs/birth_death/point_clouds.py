@@ -11,7 +11,7 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.alignment import check_aligned
 from pymc_dpssm.specs.data.observed import read_observed
 from pymc_dpssm.specs.data.parameters import as_floats, positive
-from pymc_dpssm.specs.data.stamps import DATES, as_index
+from pymc_dpssm.specs.data.stamps import DATES, as_index, refuse_ambiguous
 from pymc_dpssm.specs.data.tables import as_pandas, axis_labels
 
 
@@ -73,6 +73,7 @@ def _read_times(time: Any) -> pd.Index:
     if isinstance(time, np.ma.MaskedArray):
         time = as_floats(time, "time")
     index = as_index(getattr(time, "to_index", lambda: time)(), local=False)
+    refuse_ambiguous(index, "time")
     if isinstance(index, pd.CategoricalIndex):
         index = as_index(index.to_list())
     if not isinstance(index, DATES) and index.dtype not in (np.int64, np.float64):

@@ -100,7 +100,7 @@ def _by_index(labels: pd.Index | None, wanted: pd.Index | None, argument: str) -
     return found
 
 
-def _by_row_labels(labels: pd.Index | None, layout: RowLayout, argument: str) -> Array | None:
+def by_row_labels(labels: pd.Index | None, layout: RowLayout, argument: str) -> Array | None:
     """The row (T,) at each place by the index of the series' table, if the labels have it all."""
     if (found := _by_index(labels, layout.row_labels, argument)) is None:
         return None
@@ -158,7 +158,7 @@ def rows_at(
         return rows
     if (
         not isinstance(labels, DATES)
-        and (rows := _by_row_labels(labels, layout, argument)) is not None
+        and (rows := by_row_labels(labels, layout, argument)) is not None
     ):
         return rows
     if labels is not None and not labels.equals(layout.stamps):
@@ -188,9 +188,20 @@ def rows_at(
     return np.arange(length)
 
 
-def require_rows(rows: Array, is_needed: Any, index: pd.Index, argument: str) -> None:
-    """Raise unless there is a row at each time that needs one, naming the first that has none."""
+def require_rows(
+    rows: Array, is_needed: Any, index: pd.Index, argument: str, own: Array | None = None
+) -> None:
+    """Raise unless there is a row at each time that needs one, naming the first that has none.
+
+    `own` (T,) are the series' rows.
+    """
     if (lacking := (rows < 0) & is_needed).any():
+        if own is not None and own[np.argmax(lacking)] < 0:
+            raise ValueError(
+                f"`{argument}` has no row for {index[np.argmax(lacking)]}. Nor has the series, but "
+                "its calendar has that time, and the state moves then too. Give it a value there, "
+                "for example with .reindex() and .ffill()."
+            )
         raise ValueError(
             f"`{argument}` must be on the same times as the series, but has no row for "
             f"{index[np.argmax(lacking)]}. Give it one, for example with .reindex()."

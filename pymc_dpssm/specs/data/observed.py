@@ -24,7 +24,7 @@ from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, typical_value
 from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import axis_labels, table_index, time_first
-from pymc_dpssm.specs.data.time_index import RowLayout, is_even, lay_out
+from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, is_even, lay_out
 
 
 @dataclass(frozen=True)
@@ -164,9 +164,12 @@ def table_rows(
 ) -> TableRows | None:
     """Find and check the rows of values (n, k). The result is None if they cannot be paired."""
     index, is_needed = times.layout.index, times.needed(in_state)
-    if (rows := rows_at(labels, len(values), times.layout, argument, row_labels)) is None:
+    if times.is_irregular and labels is not None and labels.dtype.kind == "f":
+        check_stamps(labels, argument)  # such numbers are times, and no mere row labels
+        require_rows(rows := labels.get_indexer(index), is_needed, index, argument)
+    elif (rows := rows_at(labels, len(values), times.layout, argument, row_labels)) is None:
         return None
-    require_rows(rows, is_needed, index, argument)
+    require_rows(rows, is_needed, index, argument, times.layout.rows)
     require_known(values[rows], is_needed, index, columns, argument)
     whole = None
     if labels is not None and len(values) > np.count_nonzero(rows >= 0):

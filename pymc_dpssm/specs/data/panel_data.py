@@ -12,7 +12,7 @@ from pymc_dpssm.specs.data.fixed_steps import fixed_step_axis
 from pymc_dpssm.specs.data.jitter import onto_places
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
-from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
+from pymc_dpssm.specs.data.stamps import DATES, as_index, refuse_ambiguous
 from pymc_dpssm.specs.data.tables import (
     Levels,
     as_pandas,
@@ -172,6 +172,9 @@ def _from_members(
                     f"`{name}` has the columns {list(columns[s])}, but needs {list(columns[0])}."
                 )
             arrays[s] = array[:, order]
+    zones = {getattr(times, "tz", None) for times in indexes}
+    if len(zones) > 1 and None not in zones:
+        indexes = tuple(times.tz_convert("UTC") for times in indexes)
     index, places = None, [np.arange(len(array)) for array in arrays]
     if indexes[0] is not None and irregular:
         index = _union(list(indexes)).sort_values()
@@ -224,7 +227,9 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
             row_labels, data = table_index(data), time_first(data)
         else:
             values = time_first(data.drop(columns=dim), squeeze=True)
-            if isinstance(times := axis_labels(values)[0], DATES):
+            if (times := axis_labels(values)[0]) is not None:
+                refuse_ambiguous(times, "data")
+            if isinstance(times, DATES):
                 levels = pd.MultiIndex.from_arrays(
                     [data[dim].array, times], names=[dim, times.name]
                 )
@@ -232,6 +237,11 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
     if data.index.nlevels == 2 and dim in data.index.names:
         if data.index.get_level_values(dim).hasnans:
             raise ValueError(f"`data` has a row whose {dim!r} is missing. Drop that row.")
+        # All members together may settle the order of day and month, where one alone does not.
+        level = 1 - data.index.names.index(dim)
+        dates = as_index(given := data.index.levels[level])
+        if given.inferred_type == "string" and isinstance(dates, DATES) and dates.is_unique:
+            data = data.set_axis(data.index.set_levels(dates, level=level))
         groups = dict(iter(data.groupby(level=dim, sort=False, observed=True)))
         series = [group.droplevel(dim) for group in groups.values()]
         return _from_members(_keys(groups), series, irregular, not had_levels)

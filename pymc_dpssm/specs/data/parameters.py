@@ -21,7 +21,7 @@ from pymc_dpssm._compat import UNCOMPILED, is_random
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.specs.data.members import for_all_members, for_one_member, placeholders
 from pymc_dpssm.specs.data.stamps import as_index
-from pymc_dpssm.specs.data.tables import axis_labels, time_first
+from pymc_dpssm.specs.data.tables import axis_labels, refuse_text_column, time_first
 
 
 def holds_tensor(value: Any) -> bool:
@@ -60,6 +60,8 @@ def as_floats(value: Any, argument: str) -> Array:
         if not isinstance(element, numbers.Number | np.bool_) or isinstance(element, complex)
     ]
     if wrong:
+        if isinstance(value, pd.DataFrame):
+            refuse_text_column(value, argument)
         # The value that stopped a file from being read as numbers is the one worth showing.
         parsed = pd.to_numeric(pd.Series([str(element) for element in wrong]), errors="coerce")
         shown = wrong[int(np.argmax(parsed.isna()))]

@@ -13,6 +13,7 @@ _QUARTER = r"^(\d{4})[ -]?(Q[1-4])$|^(Q[1-4])[ -](\d{4})$"
 # Such as Jan 2020, 3 January 2020, 03-Jan-2020 and Jan 3, 2020.
 _NAMED_MONTH = r"(\d\d?[ -])?[A-Za-z]{3,9}[ -](\d\d?,? )?\d{4}$"
 _DAY_MONTH = r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})\b"
+_ANY_DATE, _MOST_TRIED = r"\d+[/.-]\d+[/.-]\d+|\d{4}-?W\d\d", 2000
 
 
 def _across_offsets(utc: pd.Index, wall: pd.Index) -> pd.Index:
@@ -104,6 +105,18 @@ def as_index(values: Any, local: bool = True) -> pd.Index:
         return index
     readings = day_month_readings(index)
     return readings[0] if len(readings) == 1 else index
+
+
+def unread_date(text: pd.Index) -> str | None:
+    """Of text that looks like dates but does not read as such, the first entry at fault."""
+    text = text.dropna()
+    if text.inferred_type != "string" or text.str.match(_ANY_DATE).mean() < 0.5:
+        return None
+    for entry in text.unique()[:_MOST_TRIED]:
+        alone = pd.Index([entry])
+        if not (isinstance(as_index(alone), DATES) or day_month_readings(alone)):
+            return entry
+    return text[0]
 
 
 def refuse_ambiguous(index: pd.Index, argument: str) -> None:

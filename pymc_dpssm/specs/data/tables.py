@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dpssm._types import Array
-from pymc_dpssm.specs.data.stamps import DATES, as_index, day_month_readings
+from pymc_dpssm.specs.data.stamps import DATES, as_index, day_month_readings, unread_date
 from pymc_dpssm.specs.data.user_warnings import warn_user
 
 Levels = dict[Any, pd.Index]  # by categorical column, its levels, of which the first is the base
@@ -58,6 +58,24 @@ def date_columns(table: pd.DataFrame) -> dict[Any, pd.Index]:
     others = (k for k, dtype in enumerate(table.dtypes) if dtype.kind not in "biufc")
     found = {table.columns[k]: _as_dates(table.iloc[:, k]) for k in others}
     return {name: dates for name, dates in found.items() if dates is not None}
+
+
+def refuse_text_column(table: pd.DataFrame, argument: str) -> None:
+    """Refuse the first column of a table that holds text, with the likeliest remedy."""
+    for name, column in table.items():
+        if not (text := [entry for entry in column if isinstance(entry, str)]):
+            continue
+        start = f"`{argument}` must hold numbers, but its column {name!r} holds text such as"
+        if (entry := unread_date(pd.Index(text))) is not None:
+            raise TypeError(
+                f"{start} {entry!r}, which does not read as a date. Mend it, or convert the "
+                "column with pandas.to_datetime and a `format`."
+            )
+        is_word = pd.to_numeric(pd.Series(text), errors="coerce").isna().to_numpy()
+        remedy = "Convert it, for example with pandas.to_numeric."
+        if is_word.all() and len(text) == column.count():
+            remedy = "Drop it. If it names several series, give it to dp.Panel as `dim`."
+        raise TypeError(f"{start} {text[np.argmax(is_word)]!r}. {remedy}")
 
 
 def time_first(value: Any, argument: str = "data", squeeze: bool = False) -> Any:

@@ -59,7 +59,7 @@ class TimeAligner:
         layout, argument = self.times.layout, parameter.argument
         labels = labels_or_dims(parameter.index, parameter.tensor, layout)
         if (rows := rows_at(labels, parameter.shape[0], layout, argument)) is not None:
-            require_rows(rows, self.times.needed(in_state), layout.index, argument)
+            require_rows(rows, self.times.needed(in_state), layout.index, argument, layout.rows)
         return rows
 
     def noise(self, noise: Noise, in_state: bool) -> Noise:
