@@ -437,3 +437,16 @@ def test_irregular_times_come_in_tables_too_and_numbers_among_them_must_match():
     y = pd.Series(1.0, [0, 1.5, 4])
     with pytest.raises(ValueError, match=r"`X` .* no row for 1\.5"):
         build(regression(y.set_axis([4, 1.6, 0])), y, time_unit=1)
+
+
+def test_a_grid_filter_warns_if_its_regressors_are_those_of_other_dates():
+    with pm.Model() as model:
+        dp.StateSpace("y", regression(X), dp.Gaussian(pm.HalfNormal("r")), observed=Y)
+    learner = dp.GridFilter(model, 9, predict=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "`ys` has the time")
+        warnings.simplefilter("ignore", dp.AccuracyWarning)
+        learner.run(Y[9::-1].dropna().reset_index())
+        learner.update(Y.iloc[10])
+        with pytest.raises(UserWarning, match=r"2020-01-14.* where the model has 2020-01-12"):
+            learner.run(Y[13:])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.time_index import RowLayout, check_stamps, lay_out, storable
+from pymc_dpssm.specs.data.user_warnings import warn_user
 
 _DATES_KEPT = 1024  # enough to tell nights and weekends from absent rows
 _FEWEST_DATES = 3  # enough to tell the step
@@ -117,3 +118,16 @@ def index_from_plain(plain: dict[str, Any]) -> pd.Index:
         return pd.Index(values)
     naive = pd.DatetimeIndex(np.array(values, f"datetime64[{plain['unit']}]"))
     return naive.tz_localize("UTC").tz_convert(plain["zone"]) if plain["zone"] else naive
+
+
+def warn_of_other_dates(plain: dict[str, Any] | None, start: int, time: pd.Index) -> None:
+    """Warn if a run's dates are not those of a model's rows from `start` on, which it will use."""
+    if plain is None or not isinstance(time, DATES):
+        return
+    own = index_from_plain(plain)[start : start + len(time)]
+    if isinstance(own, DATES) and (differs := storable(own) != storable(time[: len(own)])).any():
+        first = np.argmax(differs)
+        warn_user(
+            f"`ys` has the time {time[first]} where the model has {own[first]}, but takes the "
+            "model's regressors and inputs row by row. Build the model on the times of `ys`."
+        )

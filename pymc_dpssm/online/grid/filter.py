@@ -22,7 +22,7 @@ from pymc_dpssm.kernels.nonlinear.filter_step import CELLS
 from pymc_dpssm.kernels.nonlinear.interpreter import run_program
 from pymc_dpssm.online.base.opening import check_opening
 from pymc_dpssm.online.base.protocol import Estimate, Rows, dataset, read_inputs, read_rows
-from pymc_dpssm.online.base.streams import index_from_plain, last_dates
+from pymc_dpssm.online.base.streams import index_from_plain, last_dates, warn_of_other_dates
 from pymc_dpssm.online.grid.initial_grid import laplace_ranges, prior_ranges
 from pymc_dpssm.online.grid.model import MODEL_INPUTS, MODEL_Y, GridModel
 from pymc_dpssm.online.grid.posterior import GridPosterior, sobol_uniforms
@@ -400,6 +400,8 @@ class GridFilter(GridPosterior):
             y, dates = self._read(ys, "ys"), last_dates(time)
         else:
             layout, dates = self._lay_out(ys, len(y := self._read(ys, "ys")))
+            if fields.get("varies") or (inputs is None and len(self._arrays[MODEL_INPUTS])):
+                warn_of_other_dates(fields["index"], self.steps, layout.index)
         columns, time = self._with_inputs(layout.placed(y), inputs, layout), layout.index
         with self._all_or_nothing():
             rows = self._take_many(columns, progressbar)

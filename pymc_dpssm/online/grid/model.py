@@ -260,6 +260,9 @@ class GridModel:
             "predicts": predictive is not None,
             "normals": len(normals),
         }
+        if not self.is_nonlinear:
+            regressions = [needed for needed in self.meta.exogenous if needed.name != INPUTS]
+            fields["varies"] = bool(regressions or self.meta.varying)
         if clock := getattr(self.meta, "wall_clock", None):
             fields["seasons"] = dict.fromkeys(clock.slipping, pd.Timedelta("1D") / clock.step)
         fields |= opening_fields(

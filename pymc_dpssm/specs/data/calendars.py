@@ -19,6 +19,7 @@ _THURSDAY = 3  # the weekday of 1 January 1970
 _WEEKDAYS = "1111100"
 _MOST_DAYS = 6  # of each month, as in pentads
 _LONGEST_ROTA = 12  # stamps in a cycle of any length
+_FEWEST_FOR_ROTA = 9  # fewer stamps with absent rows fit one by chance
 # One zone for each of the common rules by which the clocks change.
 _ZONES = (
     "America/New_York",
@@ -333,7 +334,9 @@ def _rotas(index: pd.Index) -> Iterator[Calendar]:
         numbers = calendar.rule.numbers(ticks) if calendar.rule else ticks
         phases, counts = np.unique(numbers % calendar.cycle, return_counts=True)
         calendar = replace(calendar, phases=phases)
-        is_full = len(ticks) > max(5, (1 - _RARE) * np.ptp(calendar.places(index)))
+        is_full = len(ticks) > max(
+            _FEWEST_FOR_ROTA - 1, (1 - _RARE) * np.ptp(calendar.places(index))
+        )
         if is_full and _all_recur(counts):
             yield calendar
 
