@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 
-TimeUnit = pd.Timedelta | float
+TimeUnit: TypeAlias = pd.Timedelta | float
 
 
 def read_time_unit(value: Any) -> TimeUnit:

@@ -233,9 +233,7 @@ class ContinuousTime(NamedTuple):
 
     def increments(self, selection: Array, offset: Array, noise: Array) -> Array:
         """What the bank's noises (N, r) add over each gap to the states that have a noise."""
-        has_noise = np.repeat(
-            *zip(*((law.n_noises > 0, law.size) for law in self.laws), strict=True)
-        )
+        has_noise = np.concatenate([np.full(law.size, law.n_noises > 0) for law in self.laws])
         if not has_noise.any():
             return noise
         return (np.einsum("...ij,...j->...i", selection, noise) + offset)[:, has_noise]

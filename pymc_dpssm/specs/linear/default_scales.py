@@ -109,7 +109,7 @@ def scale_from_plain(plain: dict[str, Any]) -> DefaultScale:
     """Rebuild a scale from the result of `scale_to_plain`."""
     name, *centres = plain["measure"]
     measure = partial(_MEASURES[name], *map(np.array, centres))
-    return DefaultScale(**plain | {"measure": measure, "size": np.array(plain["size"])})
+    return DefaultScale(**plain)._replace(measure=measure, size=np.array(plain["size"]))
 
 
 def start_scales(

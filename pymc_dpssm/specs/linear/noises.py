@@ -115,7 +115,9 @@ class Gaussian(Noise):
         if self._from_sigma or self._spread.ndim < 2:
             return False
         is_off_diagonal = ~np.eye(self._spread.shape[-1], dtype=bool)
-        return not self._spread.is_constant or self._spread.typical[..., is_off_diagonal].any()
+        return bool(
+            not self._spread.is_constant or self._spread.typical[..., is_off_diagonal].any()
+        )
 
     def may_be_nonzero(self, size: int) -> Array:
         if not (self._spread.is_constant and self.mean.is_constant):
