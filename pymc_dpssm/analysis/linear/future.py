@@ -16,6 +16,7 @@ from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import (
     as_pandas,
     axis_labels,
+    column_positions,
     time_first,
     unlabelled,
     with_indicators,
@@ -29,9 +30,9 @@ def column_order(
     if given is None:
         return slice(None)
     if columns is not None and not columns.equals(given):
-        if set(columns) - set(given):
+        if (order := column_positions(given, columns, "inputs")) is None:
             raise ValueError(f"`inputs` needs the columns {list(columns)}, got {list(given)}.")
-        return given.get_indexer(columns)
+        return order
     if data_columns is None or isinstance(given, pd.RangeIndex):
         return slice(None)
     if len(data_columns) and set(data_columns) <= set(given):
@@ -97,6 +98,18 @@ def future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
     )
     values = without_gaps(values[:, order])
     return read_inputs(values, SeriesTimes.of_length(len(values)), needed.width).parameter.typical
+
+
+def own_future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
+    """As `future_values`, for one of the `later_values`, which the caller did not pass."""
+    try:
+        return future_values(value, needed, times)
+    except ValueError as error:
+        own = "inputs" if needed.name == INPUTS else f"`X` of {needed.name!r}"
+        raise ValueError(
+            f"The later rows of the model's {own} serve as `inputs`, but do not cover the "
+            f"forecast. {error}"
+        ) from None
 
 
 def later_values(meta: StateSpaceMeta, time: pd.Index) -> dict[str, Any]:

@@ -9,16 +9,27 @@ import xarray as xr
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.specs.data.fixed_steps import fixed_step_axis
+from pymc_dpssm.specs.data.jitter import onto_places
 from pymc_dpssm.specs.data.memory import require_memory
 from pymc_dpssm.specs.data.parameters import as_floats
-from pymc_dpssm.specs.data.stamps import DATES, refuse_ambiguous
-from pymc_dpssm.specs.data.tables import Levels, as_pandas, axis_labels, category_levels, time_first
+from pymc_dpssm.specs.data.stamps import DATES, as_index, refuse_ambiguous
+from pymc_dpssm.specs.data.tables import (
+    Levels,
+    as_pandas,
+    axis_labels,
+    category_levels,
+    column_positions,
+    date_columns,
+    table_index,
+    time_first,
+)
 from pymc_dpssm.specs.data.time_index import (
     RowLayout,
     check_stamps,
     lay_out,
     on_grid,
     uneven_labels,
+    warn_of_finer_steps,
 )
 
 _MOST_EMPTY = 1000  # times on the common axis, per time that any member has
@@ -78,10 +89,14 @@ def _has_single_steps(places: list[Array]) -> bool:
     return bool(min(gaps, default=1) == 1)
 
 
-def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    """The `fixed_step_axis`, or else the `_common_axis`. Some member must take single steps."""
-    union = _union(indexes)
-    axis = fixed_step_axis(union.sort_values()) if isinstance(union, DATES) else None
+def _shared_grid(indexes: list[pd.Index], coarsest: bool) -> tuple[pd.Index, list[Array]]:
+    """The `_common_axis`, or unless it must be the `coarsest`, any `fixed_step_axis`.
+
+    Some member must take single steps.
+    """
+    union, axis = _union(indexes), None
+    if isinstance(union, DATES) and not coarsest:
+        axis = fixed_step_axis(union.sort_values())
     if axis is not None and _has_single_steps(places := list(map(axis.get_indexer, indexes))):
         return axis, places
     axis, places = _common_axis(indexes, union)
@@ -91,6 +106,20 @@ def _shared_grid(indexes: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
             "between the others'. Round them to a common grid, or pass the values alone. Truly "
             "irregular times need `irregular=True`, and a StateSpace with a `time_unit`."
         )
+    return axis, places
+
+
+def _on_shared_grid(indexes: list[pd.Index], coarsest: bool) -> tuple[pd.Index, list[Array]]:
+    """The `_shared_grid`, onto which dates are moved if they lie a little off it."""
+    if not isinstance(indexes[0], DATES):
+        return _shared_grid(indexes, coarsest)
+    try:
+        axis, places = _shared_grid(indexes, coarsest)
+    except ValueError:
+        # Each logger may be off in its own way, and a short member shows no grid by itself.
+        moved = [on_grid(times) for times in indexes]
+        axis, places = _shared_grid(onto_places(moved, max(moved, key=len)), coarsest)
+    warn_of_finer_steps(axis, places, "data")
     return axis, places
 
 
@@ -109,11 +138,19 @@ def _coded(series: list[Any]) -> tuple[list[Any], Levels | None]:
     return tables, levels or None
 
 
-def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) -> PanelTable:
-    """Align separate series on their indexes, or at position 0 if they have none."""
+def _from_members(
+    members: pd.Index | None, series: list[Any], irregular: bool, coarsest: bool = False
+) -> PanelTable:
+    """Align separate series on their indexes, or at position 0 if they have none.
+
+    Dates that come from a column get the `coarsest` calendar, as those of one series do.
+    """
     if not series:
         raise ValueError("`data` is empty; it needs at least one member.")
     names = [f"data[{key!r}]" for key in (range(len(series)) if members is None else members)]
+    coarsest |= isinstance(first := as_pandas(series[0]), pd.DataFrame) and bool(
+        date_columns(first)
+    )
     series = [time_first(data, name, True) for data, name in zip(series, names, strict=True)]
     series, levels = _coded(series)
     arrays = [as_floats(data, name) for data, name in zip(series, names, strict=True)]
@@ -130,23 +167,20 @@ def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) 
             refuse_ambiguous(indexes[s], name)
             check_stamps(indexes[s].to_flat_index(), name)
         if columns[0] is not None and columns[s] is not None and not columns[s].equals(columns[0]):
-            if set(columns[s]) != set(columns[0]):
+            if (order := column_positions(columns[s], columns[0], name)) is None:
                 raise ValueError(
                     f"`{name}` has the columns {list(columns[s])}, but needs {list(columns[0])}."
                 )
-            arrays[s] = array[:, columns[s].get_indexer(columns[0])]
+            arrays[s] = array[:, order]
+    zones = {getattr(times, "tz", None) for times in indexes}
+    if len(zones) > 1 and None not in zones:
+        indexes = tuple(times.tz_convert("UTC") for times in indexes)
     index, places = None, [np.arange(len(array)) for array in arrays]
     if indexes[0] is not None and irregular:
         index = _union(list(indexes)).sort_values()
         places = [index.get_indexer(times) for times in indexes]
     elif indexes[0] is not None:
-        try:
-            index, places = _shared_grid(list(indexes))
-        except ValueError:
-            if not isinstance(indexes[0], DATES):
-                raise
-            # Each member's logger may be a little off in its own way.
-            index, places = _shared_grid([on_grid(times) for times in indexes])
+        index, places = _on_shared_grid(list(indexes), coarsest)
     shape = len(arrays), max(map(len, arrays)) if index is None else len(index)
     what = f"{shape[0]} members on a common axis of {shape[1]} times"
     require_memory(
@@ -155,30 +189,47 @@ def _from_members(members: pd.Index | None, series: list[Any], irregular: bool) 
     values, given = np.full((*shape, *arrays[0].shape[1:]), np.nan), np.zeros(shape, bool)
     for s, (array, positions) in enumerate(zip(arrays, places, strict=True)):
         values[s, positions], given[s, positions] = array, True
-    return PanelTable(values, members, index, columns[0], given, levels=levels)
+    layout = None
+    if isinstance(index, DATES) and not all(times.is_monotonic_increasing for times in indexes):
+        layout = RowLayout.as_given(index)._replace(was_sorted=True)
+    return PanelTable(values, members, index, columns[0], given, layout, levels)
 
 
 def _keys(keys: Any) -> pd.Index:
     return pd.Index(list(keys), tupleize_cols=False)
 
 
-def _laid_out(table: PanelTable, irregular: bool) -> PanelTable:
+def _laid_out(table: PanelTable, irregular: bool, row_labels: pd.Index | None = None) -> PanelTable:
     """A table whose members share their rows, with those on their calendar."""
     if table.times is None:
         return table
-    if (layout := lay_out(table.times, "data", irregular=irregular)).index is table.times:
+    layout = lay_out(table.times, "data", irregular=irregular)._replace(row_labels=row_labels)
+    if layout.index is table.times and row_labels is None:
         return table
     return table._replace(values=layout.placed(table.values, 1), times=layout.index, layout=layout)
 
 
+def _from_pivoted(data: pd.DataFrame) -> PanelTable | None:
+    """A wide table in which members' late stamps have rows of their own, or None for any other."""
+    try:
+        series = [column.dropna() for _, column in data.items()]
+        table = _from_members(_keys(data.columns), series, False, True)
+    except ValueError:
+        return None
+    return table if table.values.shape[1] < len(data) else None
+
+
 def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> PanelTable:
     """Read a long table, indexed by `dim` and the time, or a wide one with members in columns."""
+    had_levels, row_labels = data.index.nlevels > 1, None
     if isinstance(data, pd.DataFrame) and data.index.nlevels == data.columns.nlevels == 1:
         if dim not in data.columns:
-            data = time_first(data)
+            row_labels, data = table_index(data), time_first(data)
         else:
             values = time_first(data.drop(columns=dim), squeeze=True)
-            if isinstance(times := axis_labels(values)[0], DATES):
+            if (times := axis_labels(values)[0]) is not None:
+                refuse_ambiguous(times, "data")
+            if isinstance(times, DATES):
                 levels = pd.MultiIndex.from_arrays(
                     [data[dim].array, times], names=[dim, times.name]
                 )
@@ -186,9 +237,14 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
     if data.index.nlevels == 2 and dim in data.index.names:
         if data.index.get_level_values(dim).hasnans:
             raise ValueError(f"`data` has a row whose {dim!r} is missing. Drop that row.")
+        # All members together may settle the order of day and month, where one alone does not.
+        level = 1 - data.index.names.index(dim)
+        dates = as_index(given := data.index.levels[level])
+        if given.inferred_type == "string" and isinstance(dates, DATES) and dates.is_unique:
+            data = data.set_axis(data.index.set_levels(dates, level=level))
         groups = dict(iter(data.groupby(level=dim, sort=False, observed=True)))
         series = [group.droplevel(dim) for group in groups.values()]
-        return _from_members(_keys(groups), series, irregular)
+        return _from_members(_keys(groups), series, irregular, not had_levels)
     if isinstance(data, pd.Series) or data.index.nlevels > 1 or dim in list(data.columns):
         raise ValueError(
             f"Long `data` needs an index of two levels, {dim!r} and the time, but has "
@@ -199,7 +255,14 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: str, irregular: bool) -> P
         frames = [data.xs(key, axis=1, level=dim) for key in members]
         return _from_members(members, frames, irregular)._replace(given=None)
     values, times = as_floats(data, "data").T, axis_labels(data)[0]
-    return _laid_out(PanelTable(values, _keys(data.columns), times, None), irregular)
+    try:
+        return _laid_out(
+            PanelTable(values, _keys(data.columns), times, None), irregular, row_labels
+        )
+    except ValueError:
+        if (table := _from_pivoted(data)) is None:
+            raise
+        return table
 
 
 def read_table(data: Any, dim: str, irregular: bool = False) -> PanelTable:
