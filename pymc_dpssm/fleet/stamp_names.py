@@ -170,8 +170,8 @@ def stamp_value(value: Any) -> Any:
     """
     if isinstance(value, Exogenous) and value.levels is None and value.whole is None:
         return tuple(value[:3])
-    if isinstance(value, MixtureSite) and value.quiet is None:
-        return tuple(value[:-1])
+    if isinstance(value, MixtureSite) and not value.persists:
+        return tuple(value[: -2 if value.quiet is None else -1])
     if isinstance(value, GradientFlags) or (
         isinstance(value, Dimensions) and not any(role & DIFFUSE for role in value.roles)
     ):

@@ -61,7 +61,9 @@ def _kernel_calls(variable: Tensor) -> Iterator[tuple[Any, ...]]:
     else:
         mixtures, tally = (mixture,) * n_mixtures, new_tally()
         driven = new_driven_model(model, mixtures)
-        yield scheduled_moves, model, y, mixtures, tag, driven, every_move(1), False, rng, tally
+        persists = any(site.persists for site in variable.owner.op.meta.mixtures)
+        schedule = every_move(1)._replace(joint_work=0.0 if persists else None)
+        yield scheduled_moves, model, y, mixtures, tag, driven, schedule, False, rng, tally
         moving_tag = model.size_tag if tag is None else tag
         moving = model._replace(size_tag=moving_tag if driven is None else driven.tag)
         yield marginal_moves, moving, y, mixture, tally[0], rng, tally

@@ -20,7 +20,7 @@ from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.steps.multistart import successive_halving
-from pymc_dpssm.steps.outlier_start import start_from_outliers
+from pymc_dpssm.steps.outlier_start import fit_runs, start_from_outliers
 from pymc_dpssm.steps.write_point import write_mixtures
 
 _KERNEL_LIKELIHOODS = StateSpaceRV, PointsRV
@@ -101,6 +101,8 @@ class ChainInitializer:
             unplaced = [mixture for mixture in at_point.mixtures if not np.ptp(mixture.labels)]
             for mixture in unplaced:
                 _draw_from_prior(mixture, rng)
+            for mixture in at_point.mixtures:
+                fit_runs(mixture, rng)
             if not isinstance(evaluator.op, DensityRV):
                 start_from_outliers(at_point, unplaced, rng)
             if log_likelihood(at_point.model, at_point.y) > -np.inf:

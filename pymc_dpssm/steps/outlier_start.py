@@ -12,6 +12,7 @@ from scipy import stats
 from pymc_dpssm._types import Array
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
+from pymc_dpssm.kernels.dirichlet.sticks import draw_weights
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
 from pymc_dpssm.kernels.mixture.schedule import every_move, update_mixtures
 
@@ -45,6 +46,18 @@ def _label_excursions(mixture: MixtureState, y: Array, member: Array, window: in
     )
 
 
+def fit_runs(mixture: MixtureState, rng: np.random.Generator) -> None:
+    """Make newly placed labels possible if they persist, and fit their clusters' weights."""
+    if not len(chances := mixture.repeat_chances):
+        return
+    labels = mixture.labels
+    labels[:] = labels[np.maximum.accumulate(np.arange(len(labels)) * (chances < 1))]
+    if len(mixture.log_weights):
+        is_fresh = (labels != np.roll(labels, 1)) | (rng.random(len(labels)) >= chances)
+        counts = np.bincount(labels[is_fresh] + 1, minlength=mixture.urn.capacity + 1)[1:]
+        draw_weights(mixture.urn, mixture.log_weights, counts, rng)
+
+
 def start_from_outliers(
     at_point: ModelAtPoint, unplaced: list[MixtureState], rng: np.random.Generator
 ) -> None:
@@ -55,6 +68,7 @@ def start_from_outliers(
     obs_mixtures = [mixture for mixture in unplaced if not mixture.in_state]
     for mixture in obs_mixtures:
         _label_excursions(mixture, at_point.y, member, window)
+        fit_runs(mixture, rng)
     jumps = [mixture for mixture in unplaced if mixture.in_state]
     if obs_mixtures and jumps and log_likelihood(at_point.model, at_point.y) > -np.inf:
         # The others get no move, but passing them spares compiling for another number of mixtures.

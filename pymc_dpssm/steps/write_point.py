@@ -9,7 +9,7 @@ from pymc.blocking import PointType
 from pymc_dpssm._types import Array
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.linear.meta import StateSpaceMeta
-from pymc_dpssm.kernels.chain.write_point import write_clusters, write_path
+from pymc_dpssm.kernels.chain.write_point import write_clusters, write_path, write_weights
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 
 _NO_CLUSTERS = np.zeros((0, 0)), np.zeros((0, 0, 0))
@@ -37,7 +37,9 @@ def writing_calls(
     cells = padded_cells(meta.panel_index)
     for i, (site, mixture) in enumerate(zip(meta.mixtures, at_point.mixtures, strict=True)):
         labels, *clusters = (point[name] for name in site.variables)
-        yield write_clusters, mixture, rng, *(clusters or _NO_CLUSTERS), counts[i, ...]
+        yield write_clusters, mixture, rng, *(clusters[:2] or _NO_CLUSTERS), counts[i, ...]
+        if len(mixture.log_weights):
+            yield write_weights, mixture, rng, clusters[2]
         yield write_path, mixture.labels, cells, labels.reshape(-1), np.zeros(())
 
 

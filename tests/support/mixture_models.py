@@ -12,13 +12,17 @@ LIMIT = 4.5
 DATA = np.array([[0.3, 0.1], [2.4, np.nan], [1.2, 1.9], [-1.5, 0.2]])
 
 
-def build_model(tiny, y):
+def noise_of(tiny, name="e"):
+    persistence = getattr(tiny, "persistence", 0)
     if tiny.finite:
-        noise = dp.GaussianMixture("e", tm.WEIGHTS, tm.MEANS, tm.VARIANCES)
-    else:
-        base = dp.NormalInverseWishart(tiny.mu, tm.KAPPA, tm.NU, tiny.scale)
-        noise = dp.DPMixture("e", tm.ALPHA, base, tiny.p_active, tiny.discount, tm.CAPACITY)
-    state, obs = (noise, dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
+        return dp.GaussianMixture(name, tm.WEIGHTS, tm.MEANS, tm.VARIANCES, persistence)
+    base = dp.NormalInverseWishart(tiny.mu, tm.KAPPA, tm.NU, tiny.scale)
+    urn = tiny.p_active, tiny.discount, tm.CAPACITY
+    return dp.DPMixture(name, tm.ALPHA, base, *urn, persistence)
+
+
+def build_model(tiny, y):
+    state, obs = (noise_of(tiny), dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
     with pm.Model() as model:
         design = tiny.H
         if tiny.panel:

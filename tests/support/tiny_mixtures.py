@@ -1,5 +1,6 @@
 """Tiny mixture models with prior simulators and exact posteriors, in NumPy and SciPy alone."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -165,6 +166,42 @@ class Tiny:
         )
 
 
+@dataclass
+class Persistent(Tiny):
+    """A label repeats with the chance `persistence` ** gap, and the urn sees the other draws."""
+
+    persistence: float = 0.6
+    gaps: tuple = (1,) * 8
+
+    def repeat_chance(self, t):
+        return 0 if t == 0 or (self.panel and t % 3 == 0) else self.persistence ** self.gaps[t]
+
+    def label_prior(self, n_times):
+        paths = {((), ()): 1.0}  # by all labels, and the fresh ones among them
+        for t in range(n_times):
+            longer, chance = defaultdict(float), self.repeat_chance(t)
+            for (labels, fresh), weight in paths.items():
+                longer[labels + labels[-1:], fresh] += weight * chance
+                for label, seat in zip(*self.options(fresh), strict=True):
+                    new = (int(label),)
+                    longer[labels + new, fresh + new] += weight * (1 - chance) * seat
+            paths = {path: weight for path, weight in longer.items() if weight > 0}
+        prior = defaultdict(float)
+        for (labels, _), weight in paths.items():
+            prior[labels] += weight
+        return dict(prior)
+
+    def draw_labels_and_weights(self, n_times, rng):
+        """The labels, and the log weights of the slots and the rest."""
+        is_fresh = rng.random(n_times) >= [self.repeat_chance(t) for t in range(n_times)]
+        fresh = self.draw_labels(is_fresh.sum(), rng)
+        counts, log_weights = np.bincount(fresh + 1)[1:], np.full(CAPACITY + 1, -np.inf)
+        if not self.finite:
+            shapes = np.append(counts - self.discount, ALPHA + self.discount * len(counts))
+            log_weights[np.r_[: len(counts), -1]] = np.log(rng.dirichlet(shapes))
+        return fresh[is_fresh.cumsum() - 1], log_weights
+
+
 _PAIR = {"A": np.array([[0.9, 0.5], [0.0, 0.6]]), "H": np.array([[1.0, 0.0], [0.5, 1.0]])}
 TINY = {
     f"{kind} {where}": Tiny(where == "state", **settings)
@@ -188,4 +225,16 @@ TINY |= {
     "panel DP state, fixed": Tiny(True, p_active=0.8, fixed=True, panel=True),
     "sparse DP state, undriven": Tiny(True, p_active=0.7, fixed=True, undriven=True),
     "DP obs, undriven": Tiny(False, undriven=True),
+}
+PERSISTENT = {
+    "finite state": Persistent(True, finite=True),
+    "finite obs": Persistent(False, finite=True),
+    "DP obs": Persistent(False),
+    "sparse Pitman-Yor state": Persistent(True, p_active=0.7, discount=0.3),
+    "sparse Pitman-Yor obs": Persistent(False, p_active=0.7, discount=0.3),
+    "panel DP obs": Persistent(False, panel=True, p_active=0.8),
+    "panel DP state": Persistent(True, panel=True),
+    "bivariate DP obs": Persistent(False, p_active=0.9, **_PAIR),
+    "DP obs, fixed": Persistent(False, fixed=True),
+    "sparse DP state, undriven": Persistent(True, p_active=0.7, fixed=True, undriven=True),
 }

@@ -19,6 +19,7 @@ from pymc_dpssm.distributions.binding.label_options import with_extra_slots
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceMeta
 from pymc_dpssm.distributions.mixture.gap_rvs import draw_mixture_labels, jump_chance, quiet_odds
+from pymc_dpssm.distributions.mixture.persistent_rvs import EVEN_GAPS, repeat_chances
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel, NoiseBank
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
@@ -143,8 +144,13 @@ def _of_members(array: Array, rows: int, origin: Array) -> Array:
     return array.reshape(-1, rows, *array.shape[1:])[origin].reshape(-1, *array.shape[1:])
 
 
-def _at_gaps(mixture: MixtureState, meta: StateSpaceMeta) -> MixtureState:
-    """A mixture with the odds of no jump that the gaps in `meta` give."""
+def _at_gaps(mixture: MixtureState, meta: StateSpaceMeta, times: ExtendedTimes) -> MixtureState:
+    """A mixture with the chances of a repeat, or of no jump, that the gaps in `meta` give."""
+    if len(mixture.persistence):
+        member = times.member if len(times.member) else np.zeros(len(times.rows))
+        gaps = EVEN_GAPS if meta.continuous is None else meta.continuous.gaps
+        chances = repeat_chances(mixture.persistence, gaps, np.diff(member, prepend=-1) > 0)
+        return mixture._replace(repeat_chances=chances)
     if meta.continuous is None or not len(mixture.quiet_odds):
         return mixture
     p_jump = jump_chance(mixture.urn, mixture.quiet)
@@ -187,7 +193,7 @@ def extend_model(
     log_transition_matrix = at_point.chain.log_transition_matrix
     return at_point._replace(
         model=meta.dimensions.model(meta.arrays(parameters, member)),
-        mixtures=[_at_gaps(mixture, meta) for mixture in at_point.mixtures],
+        mixtures=[_at_gaps(mixture, meta, times) for mixture in at_point.mixtures],
         y=np.where(is_new[:, None], np.nan, at_point.y[rows]),
         chain=at_point.chain._replace(
             log_transition_matrix=_of_members(

@@ -34,6 +34,7 @@ class Timeline(NamedTuple):
     dim: str
     panel_index: PanelIndex = ONE_SERIES  # a panel's `n_times` counts all members' times
     gaps: Array | None = None  # (n_times,) in units, for a noise whose jumps depend on them
+    elapsed: Array | None = None  # the same, for a noise whose labels persist over them
 
 
 def _count_times(

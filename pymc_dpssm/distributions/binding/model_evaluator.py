@@ -12,6 +12,7 @@ from pymc_dpssm.distributions.base.evaluator import GroupEvaluator, named_parame
 from pymc_dpssm.distributions.linear.meta import MixtureSite, StateSpaceParameters
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
 from pymc_dpssm.distributions.mixture.gap_rvs import with_quiet_odds
+from pymc_dpssm.distributions.mixture.persistent_rvs import with_repeat_chances
 from pymc_dpssm.distributions.mixture.rvs import as_niw_prior, dp_urn, finite_urn, mixture_prior
 from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV
 from pymc_dpssm.kernels.kalman.model import KalmanModel, check_model
@@ -101,6 +102,8 @@ def prior_tensors(model: pm.Model, site: MixtureSite) -> dict[str, Tensor]:
         if model.named_vars.get(name) not in model.basic_RVs:
             raise ValueError(f"The mixture {site.name!r} has lost its random variable {name!r}.")
     prior = mixture_prior(model[name] for name in site.variables)
+    if site.persists:
+        return with_repeat_chances(prior, model[site.variables[0]])
     return prior if site.quiet is None else with_quiet_odds(prior, site.quiet)
 
 
@@ -119,6 +122,9 @@ def mixture_state(
     mixture = MixtureState(
         site.in_state, site.source, site.start, labels, bank.means, bank.covs, urn, base
     )
+    if site.persists:
+        kept = (name for name in prior if name in mixture._fields)
+        return mixture._replace(**{name: np.array(prior[name], np.float64) for name in kept})
     if site.quiet is None:
         return mixture
     return mixture._replace(quiet=site.quiet, quiet_odds=np.array(prior["quiet_odds"], np.float64))

@@ -184,6 +184,7 @@ def system_tensors(
     state_timeline = timeline
     if continuous is not None:
         laws, state_timeline = continuous.laws, timeline._replace(gaps=continuous.gaps)
+        timeline = timeline._replace(elapsed=continuous.gaps)
         parts = tuple(map(continuous.at_typical_gap, parts, continuous.laws))
     starts = defaults.initial_states(parts, y, scales, timeline.panel_index)
     if scales is None:
@@ -268,7 +269,14 @@ def assemble(
     obs_edges = edges_of([source.size for source in obs])
     sites = [
         MixtureSite(
-            s.mixture.name, sources is state, i, edges[i], s.size, _is_finite(s), quiet=s.quiet
+            s.mixture.name,
+            sources is state,
+            i,
+            edges[i],
+            s.size,
+            _is_finite(s),
+            quiet=s.quiet,
+            persists=s.mixture.persistence is not None,
         )
         for sources, edges in ((state, state_edges), (obs, obs_edges))
         for i, s in enumerate(sources)

@@ -81,6 +81,7 @@ def mixture_names(mixtures: Sequence[Mixture]) -> list[str]:
         kinds = ["labels", "n_clusters"]
         if isinstance(noise, DPMixture):
             kinds += ["means", "covs", "slot", "dim", "dim2"] + ["alpha"] * (noise.alpha is None)
+            kinds += ["log_weights", "weight"] * (noise.persistence is not None)
         names += [f"{noise.name}_{kind}" for kind in kinds]
     return names
 

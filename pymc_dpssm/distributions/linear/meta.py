@@ -81,12 +81,14 @@ class MixtureSite(NamedTuple):
     finite: bool  # whether it has fixed components, and no urn
     regimes: tuple[int, ...] | None = None  # those that it serves, unless it serves all
     quiet: int | None = None  # its label for no jump, if the chance of that depends on the gaps
+    persists: bool = False  # whether its labels may repeat
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of its free variables."""
         kinds = ("labels",) if self.finite else ("labels", "means", "covs")
-        return tuple(f"{self.name}_{kind}" for kind in kinds)
+        weights = ("log_weights",) if self.persists and not self.finite else ()
+        return tuple(f"{self.name}_{kind}" for kind in kinds + weights)
 
 
 class ComponentSlice(NamedTuple):

@@ -18,6 +18,12 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.base.logp_helpers import label_dtype, slot_counts
 from pymc_dpssm.distributions.base.registration import Timeline
 from pymc_dpssm.distributions.mixture.gap_rvs import GapFiniteLabelsRV, GapUrnLabelsRV
+from pymc_dpssm.distributions.mixture.persistent_rvs import (
+    EVEN_GAPS,
+    LogWeightsRV,
+    PersistentFiniteLabelsRV,
+    PersistentUrnLabelsRV,
+)
 from pymc_dpssm.distributions.mixture.rvs import (
     ClusterCovsRV,
     ClusterMeansRV,
@@ -82,6 +88,13 @@ def _quiet_and_gaps(noise: Mixture, timeline: Timeline) -> tuple[int | None, lis
     return quiet, [timeline.gaps]
 
 
+def _repeats(noise: Mixture, timeline: Timeline) -> list[Any]:
+    """The further parameters of labels that persist: the persistence, and the gaps."""
+    if noise.persistence is None:
+        return []
+    return [noise.persistence.tensor, EVEN_GAPS if timeline.elapsed is None else timeline.elapsed]
+
+
 def _count_clusters(noise: Mixture, labels: Tensor, capacity: int, register: Register) -> None:
     """Register `{name}_n_clusters`, the number of slots in use."""
     register((slot_counts(labels, capacity) > 0).sum(), f"{noise.name}_n_clusters", (), False)
@@ -93,15 +106,16 @@ def _finite_source(
     """A finite mixture as a source. Its labels are registered on the way."""
     weights, (means, covs) = noise.weights.tensor, noise.bank(size)
     quiet, gaps = _quiet_and_gaps(noise, timeline)
-    op = (partial(GapFiniteLabelsRV, quiet=quiet) if gaps else FiniteLabelsRV)(
+    repeats = _repeats(noise, timeline)
+    kind = PersistentFiniteLabelsRV if repeats else FiniteLabelsRV
+    op = (partial(GapFiniteLabelsRV, quiet=quiet) if gaps else kind)(
         capacity=noise.count,
         start=noise.widest,
         dtype=label_dtype(noise.count),
         panel_index=timeline.panel_index,
     )
-    labels = register(
-        op.variable(timeline.length, weights, *gaps), f"{noise.name}_labels", (timeline.dim,), True
-    )
+    labels = op.variable(timeline.length, weights, *gaps, *repeats)
+    labels = register(labels, f"{noise.name}_labels", (timeline.dim,), True)
     labels = timeline.panel_index.packed(labels)
     _count_clusters(noise, labels, noise.count, register)
     offsets = means - (mean := weights @ means)
@@ -126,13 +140,16 @@ def _dp_source(
         alpha = register(pm.Gamma.dist(**defaults.ALPHA_PRIOR), f"{name}_alpha", (), True)
     else:
         alpha = noise.alpha.tensor
-    urn = (GapUrnLabelsRV if gaps else UrnLabelsRV)(
+    if repeats := _repeats(noise, timeline):
+        weights = LogWeightsRV(capacity=capacity).variable(alpha, noise.discount.tensor)
+        repeats.append(register(weights, f"{name}_log_weights", (f"{name}_weight",), True))
+    urn = (PersistentUrnLabelsRV if repeats else GapUrnLabelsRV if gaps else UrnLabelsRV)(
         capacity=capacity,
         mixture=name,
         dtype=label_dtype(capacity),
         panel_index=timeline.panel_index,
     )
-    labels = urn.variable(timeline.length, alpha, noise.discount.tensor, p_active, *gaps)
+    labels = urn.variable(timeline.length, alpha, noise.discount.tensor, p_active, *gaps, *repeats)
     labels = timeline.panel_index.packed(register(labels, f"{name}_labels", (timeline.dim,), True))
     dims = f"{name}_slot", f"{name}_dim", f"{name}_dim2"
     covs = ClusterCovsRV(capacity=capacity, size=size).variable(labels, base.nu, base.scale)

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 
 from pymc_dpssm._compat import register_logp
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.distributions.mixture.persistent_rvs import continue_runs
 from pymc_dpssm.distributions.mixture.rvs import (
     FiniteLabelsRV,
     UrnLabelsRV,
@@ -71,6 +72,8 @@ def draw_mixture_labels(
     mixture: MixtureState, urn: Urn, earlier: Array, is_new: Array, rng: np.random.Generator
 ) -> Array:
     """Draw a mixture's labels from an urn where `is_new` (N,), given the `earlier` labels."""
+    if len(mixture.repeat_chances):
+        return continue_runs(mixture, urn, earlier, is_new, rng)
     if len(mixture.quiet_odds):
         return _draw_jumps(urn, mixture.quiet, mixture.quiet_odds[is_new], earlier, rng)
     return draw_labels(urn, earlier, int(is_new.sum()), rng)

@@ -41,17 +41,28 @@ def _begin(model: KalmanModel, y: Array, tally: Array) -> tuple[NoiseBank, Noise
 @allocating_jit
 def _finish(
     model: KalmanModel, y: Array, tag: tuple[int, ...] | None, saved: tuple[NoiseBank, NoiseBank]
-) -> float:
-    """Return the log-likelihood, after undoing the moves if the data have no density under them.
+) -> tuple[float, bool]:
+    """Undo the moves if the data have no density under them, which rounding can bring about.
 
-    Rounding can let a move reach such labels.
+    Returns the log-likelihood, and whether they were undone.
     """
     loglik = tagged_log_likelihood(model, y, tag)
     if loglik == -np.inf:
         _restore(model.state_noise, saved[0])
         _restore(model.obs_noise, saved[1])
-        loglik = tagged_log_likelihood(model, y, tag)
-    return loglik
+        return tagged_log_likelihood(model, y, tag), True
+    return loglik, False
+
+
+@allocating_jit
+def _copy_weights(mixtures: tuple[MixtureState, ...], saved: Array, is_back: bool) -> None:
+    """Copy all mixtures' log weights, end to end, to `saved`, or else back."""
+    place = 0
+    for mixture in mixtures:
+        for k in range(len(mixture.log_weights)):
+            value = saved[place] if is_back else mixture.log_weights[k]
+            saved[place] = mixture.log_weights[k] = value
+            place += 1
 
 
 @inner_kernel
@@ -68,9 +79,14 @@ def draw_mixtures(
     loglik: Array,
 ) -> None:
     """Make the `scheduled_moves`, and write their `tally` and the new `loglik` ()."""
-    saved = _begin(model, y, tally)
+    saved, n_weights = _begin(model, y, tally), 0
+    for mixture in mixtures:
+        n_weights += len(mixture.log_weights)
+    log_weights = np.empty(n_weights)
+    _copy_weights(mixtures, log_weights, False)
     scheduled_moves(model, y, mixtures, tag, driven, schedule, from_prior, rng, tally)
-    loglik[()] = _finish(model, y, tag, saved)
+    loglik[()], is_undone = _finish(model, y, tag, saved)
+    _copy_weights(mixtures, log_weights, is_undone)
 
 
 @inner_kernel
@@ -89,4 +105,4 @@ def draw_density(
     saved = _begin(model, y, tally)
     for _ in range(n_rounds):
         density_moves(for_gaps, y, mixture, tag, rng, tally)
-    loglik[()] = _finish(model, y, tag, saved)
+    loglik[()] = _finish(model, y, tag, saved)[0]

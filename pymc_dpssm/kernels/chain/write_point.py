@@ -5,6 +5,8 @@ from numpy.random import Generator
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
+from pymc_dpssm.kernels.dirichlet.sticks import fill_unused
+from pymc_dpssm.kernels.dirichlet.urn import count_labels
 from pymc_dpssm.kernels.mixture.model import (
     MixtureState,
     read_cluster,
@@ -51,3 +53,12 @@ def write_clusters(
         if slot >= n_used:
             write_cluster(mixture, slot, new_means[slot], new_covs[slot])
         read_cluster(mixture, slot, means[slot], covs[slot])
+
+
+@kernel
+def write_weights(mixture: MixtureState, rng: Generator, log_weights: Array) -> None:
+    """Write a persistent mixture's `log_weights` (K + 1,), with a prior draw in the empty slots."""
+    counts = count_labels(mixture.labels, mixture.urn.capacity)
+    fill_unused(mixture.urn, mixture.log_weights, counts, rng)
+    for slot in range(len(log_weights)):
+        log_weights[slot] = mixture.log_weights[slot]

@@ -11,6 +11,10 @@ slowly, so a round makes several moves in turn, each of which leaves the posteri
 
 A finite mixture gets only the first two, since its parameters are the PyMC model's to sample.
 
+If labels persist they get no shift. Splits and merges then move whole runs, and with each draw of
+the noise all labels are drawn at once (`run_moves`). A last move draws the labels of all mixtures
+together, with the states integrated out (`joint_labels`).
+
 Where fixed states have become regression coefficients, two moves integrate those out as well:
 
     collapsed_labels, collapsed_means
@@ -34,6 +38,7 @@ from pymc_dpssm.kernels.kalman.filtering import kalman_filter
 from pymc_dpssm.kernels.kalman.model import KalmanModel, with_tag
 from pymc_dpssm.kernels.kalman.simulation_smoother import draw_start_and_path
 from pymc_dpssm.kernels.mixture.cavity import new_cavity
+from pymc_dpssm.kernels.mixture.joint_labels import draw_joint_labels
 from pymc_dpssm.kernels.mixture.label_shift import shift_labels
 from pymc_dpssm.kernels.mixture.label_sweep import sweep_labels
 from pymc_dpssm.kernels.mixture.marginal_cluster_moves import (
@@ -42,6 +47,7 @@ from pymc_dpssm.kernels.mixture.marginal_cluster_moves import (
     rescale_covs,
 )
 from pymc_dpssm.kernels.mixture.model import MixtureState, sort_clusters
+from pymc_dpssm.kernels.mixture.run_moves import draw_all_labels, regroup_runs
 from pymc_dpssm.kernels.mixture.split_merge import update_given_noise
 from pymc_dpssm.kernels.runtime.jit import inner_kernel, kernel
 
@@ -99,7 +105,7 @@ def label_moves(
         future = backward_filter(model, y, False, None).future
         counts = sweep_labels(model, y, mixture, future, from_prior, rng, None)
         count_move(tally, LABELS, len(y), counts.accepted, counts.changed)
-    if chosen[SHIFT]:
+    if chosen[SHIFT] and not len(mixture.repeat_chances):
         future = backward_filter(model, y, False, None).future
         lag = _SHIFT_LAGS[int(len(_SHIFT_LAGS) * rng.random())]
         accepted, proposed = shift_labels(model, y, mixture, future, lag, rng)
@@ -131,6 +137,7 @@ def gibbs_rounds(
     mixtures: tuple[MixtureState, ...],
     n_rounds: int,
     chances: Array,
+    joint_work: float | None,
     from_prior: bool,
     rng: Generator,
     tally: Array,
@@ -139,14 +146,15 @@ def gibbs_rounds(
 
     In each round, a mixture gets a move with its probability in `chances` (mixtures, moves). That
     of `split_merge` may exceed one, which multiplies its attempts. If `from_prior`, labels are
-    proposed from the urn and not drawn from their full conditionals.
+    proposed from the urn and not drawn from their full conditionals. `joint_work` is None unless
+    some labels persist, which spares other models from compiling the moves for those.
     """
     for _ in range(n_rounds):
         chosen, needs_noise = _choose_moves(chances, rng), False
         for i, mixture in enumerate(mixtures):
             label_moves(model, y, mixture, chosen[i], from_prior, rng, tally)
             chosen[i, CONJUGATE] += chosen[i, SPLIT_MERGE]
-            chosen[i, CONJUGATE] *= len(mixture.urn.weights) == 0
+            chosen[i, CONJUGATE] *= len(mixture.urn.weights) == 0 or len(mixture.repeat_chances) > 0
             needs_noise |= chosen[i, CONJUGATE] > 0
         if needs_noise:
             path = draw_start_and_path(model, y, rng)[1]
@@ -155,8 +163,17 @@ def gibbs_rounds(
                     noise = path.state_noise if mixture.in_state else path.obs_noise
                     points = noise[:, mixture.start : mixture.start + len(mixture.base.mu)].copy()
                     attempts = SPLIT_MERGE_ATTEMPTS * chosen[i, SPLIT_MERGE]
-                    accepted = update_given_noise(mixture, points, attempts, rng)
-                    count_move(tally, SPLIT_MERGE, attempts, accepted, 0)
+                    if not len(mixture.repeat_chances):
+                        accepted = update_given_noise(mixture, points, attempts, rng)
+                        count_move(tally, SPLIT_MERGE, attempts, accepted, 0)
+                    elif joint_work is not None:
+                        if len(mixture.log_weights):
+                            accepted = regroup_runs(mixture, points, attempts, rng)
+                            count_move(tally, SPLIT_MERGE, attempts, accepted, 0)
+                        draw_all_labels(mixture, y, points, rng)
+        if joint_work is not None:  # noqa: SIM102, since Numba drops only a branch on None alone
+            if joint_work > 0.0:
+                draw_joint_labels(model, y, mixtures, joint_work, rng)
         for i, mixture in enumerate(mixtures):
             if not len(mixture.urn.weights):
                 marginal_moves(model, y, mixture, chosen[i], rng, tally)
@@ -207,6 +224,7 @@ def collapsed_gibbs_rounds(
     n_collapsed: int,
     n_rounds: int,
     chances: Array,
+    joint_work: float | None,
     from_prior: bool,
     rng: Generator,
     tally: Array,
@@ -220,4 +238,4 @@ def collapsed_gibbs_rounds(
         if posterior.loglik > -np.inf:
             y, offsets = given_coefficients(split, draw_coefficients(posterior, rng))
             model = with_tag(split.moving, tag, offsets)
-            gibbs_rounds(model, y, mixtures, n_rounds, chances, from_prior, rng, tally)
+            gibbs_rounds(model, y, mixtures, n_rounds, chances, joint_work, from_prior, rng, tally)

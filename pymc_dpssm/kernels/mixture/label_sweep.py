@@ -14,6 +14,8 @@ New clusters are offered by Neal's (2000) algorithm 8: a few auxiliary component
 base measure, share the urn's probability of a new cluster. They are reused from one time to the
 next (Favaro and Teh 2013), and drawn anew when chosen and at fixed intervals.
 
+If labels persist, the first factor is that of their Markov chain, given the clusters' weights.
+
 If the model has regressors, L_t depends on their coefficients, and `cavity` integrates those out.
 """
 
@@ -24,6 +26,12 @@ from numpy.random import Generator
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.dirichlet.niw import NIWPosterior, draw_cluster, new_posterior
+from pymc_dpssm.kernels.dirichlet.sticks import (
+    break_stick,
+    fresh_chances,
+    pool_unused,
+    return_stick,
+)
 from pymc_dpssm.kernels.dirichlet.urn import count_labels, first_empty, seating_weights
 from pymc_dpssm.kernels.kalman.backward_information import absorb, clear_message
 from pymc_dpssm.kernels.kalman.filtering import Filter, new_filter, propagate_to, update_at
@@ -60,6 +68,7 @@ from pymc_dpssm.kernels.mixture.model import (
     read_cluster,
     write_cluster,
 )
+from pymc_dpssm.kernels.mixture.persistence import neighbour_weights
 from pymc_dpssm.kernels.numerics.categorical import sample_categorical
 from pymc_dpssm.kernels.numerics.linalg import (
     copy_matrix,
@@ -93,6 +102,7 @@ class _LabelSweepWorkspace(NamedTuple):
     deviances: Array  # (candidates,) by option
     matrix: Array  # (d + 2, d)
     prior: NIWPosterior
+    fresh: Array  # (capacity + 2,) the `fresh_chances` of labels that persist
 
 
 class SweepCounts(NamedTuple):
@@ -266,6 +276,21 @@ def _prior_choice(
     return proposed if rng.random() < np.exp(-0.5 * excess) else -1
 
 
+@noinline_jit
+def _move_stick(
+    mixture: MixtureState, slot: int, work: _LabelSweepWorkspace, rng: Generator
+) -> None:
+    """Take the weight of a cluster that has just closed, or give one to a cluster about to open."""
+    if mixture.log_weights[slot] > -np.inf:
+        return_stick(mixture.log_weights, slot)
+    else:
+        n_clusters = 0
+        for count in work.counts:
+            n_clusters += count > 0
+        break_stick(mixture.urn, mixture.log_weights, slot, n_clusters, rng)
+    fresh_chances(mixture.urn, mixture.log_weights, work.fresh)
+
+
 @inline_jit
 def _sweep(
     model: KalmanModel,
@@ -307,7 +332,12 @@ def _sweep(
                 current = n_slots + 1 + int(n_auxiliary * rng.random())
                 auxiliary = _candidate(current, n_slots, urn.capacity)
                 read_cluster(mixture, old, work.means[auxiliary], work.covs[auxiliary])
-        p_new, _ = seating_weights(urn, counts, n_slots, work.weights)
+                if len(mixture.log_weights):
+                    _move_stick(mixture, old, work, rng)
+        if len(mixture.repeat_chances):
+            p_new = neighbour_weights(mixture, work.fresh, t, n_slots, work.weights)
+        else:
+            p_new, _ = seating_weights(urn, counts, n_slots, work.weights)
         for k in range(n_auxiliary):
             work.weights[n_slots + 1 + k] = p_new / n_auxiliary
         if len(mixture.quiet_odds):
@@ -328,6 +358,8 @@ def _sweep(
             read_cluster(mixture, label, work.means[label + 1], work.covs[label + 1])
             draw_cluster(work.prior, rng, work.means[auxiliary], work.covs[auxiliary])
             n_slots = max(n_slots, label + 1)
+            if len(mixture.log_weights):
+                _move_stick(mixture, label, work, rng)
         labels[t] = label
         if label != OFF:
             counts[label] += 1
@@ -375,7 +407,12 @@ def sweep_labels(
         np.zeros(candidates),
         np.zeros((d + 2, d)),
         new_posterior(mixture.base),
+        np.zeros(capacity + 2),
     )
+    if len(mixture.log_weights):
+        pool_unused(mixture.log_weights, work.counts)
+    if len(mixture.repeat_chances):
+        fresh_chances(mixture.urn, mixture.log_weights, work.fresh)
     for slot in range(capacity):
         read_cluster(mixture, slot, work.means[slot + 1], work.covs[slot + 1])
     if not len(mixture.urn.weights):

@@ -19,7 +19,8 @@ import numpy as np
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.dirichlet.niw import NIWPrior
-from pymc_dpssm.kernels.dirichlet.urn import Urn, number_by_size
+from pymc_dpssm.kernels.dirichlet.sticks import pool_unused
+from pymc_dpssm.kernels.dirichlet.urn import Urn, count_labels, number_by_size
 from pymc_dpssm.kernels.kalman.model import OFF, KalmanModel, at, sizes
 from pymc_dpssm.kernels.numerics.linalg import add_scaled, dot
 from pymc_dpssm.kernels.runtime.jit import inline_jit, kernel, noinline_jit
@@ -32,6 +33,8 @@ class MixtureState(NamedTuple):
 
     Where times are unevenly spaced, a jump is likelier after a long gap. `quiet_odds` then
     multiplies, at each time, the prior odds of the label `quiet`, which stands for no jump.
+
+    The last three arrays are empty unless the labels persist, as `persistence` describes.
     """
 
     in_state: bool  # part of the state noise, or else of the observation noise
@@ -44,6 +47,9 @@ class MixtureState(NamedTuple):
     base: NIWPrior  # only its size counts in a finite mixture
     quiet: int = OFF
     quiet_odds: Array = np.zeros(0)  # (T,), or empty if the prior is the same at all times
+    persistence: Array = np.zeros(0)  # (1,) over one unit of time
+    repeat_chances: Array = np.zeros(0)  # (T,), and zero at each member's first time
+    log_weights: Array = np.zeros(0)  # (K + 1,) of a Dirichlet process, as in `dirichlet.sticks`
 
 
 @inline_jit
@@ -87,7 +93,13 @@ def coordinates_of(mixture: MixtureState) -> slice:
 @kernel
 def sort_clusters(mixture: MixtureState) -> int:
     """Move the clusters to the first slots, largest first, and return their number."""
-    order, d = number_by_size(mixture.labels, mixture.urn.capacity), len(mixture.base.mu)
+    log_weights, capacity = mixture.log_weights, mixture.urn.capacity
+    if len(log_weights):
+        pool_unused(log_weights, count_labels(mixture.labels, capacity))
+    order, d = number_by_size(mixture.labels, capacity), len(mixture.base.mu)
+    unsorted = log_weights.copy()
+    for slot in range(len(log_weights) - 1):
+        log_weights[slot] = unsorted[order[slot]] if slot < len(order) else -np.inf
     means, covs = np.empty((len(order), d)), np.empty((len(order), d, d))
     for slot in range(len(order)):
         read_cluster(mixture, order[slot], means[slot], covs[slot])

@@ -53,6 +53,9 @@ _SPARSE, _DENSE = range(2)
 _MOST_ROUNDS = 4
 _SWEPT_TIMES = 3000  # per draw, for one state: about as long as a draw's fixed cost
 _COLLAPSED_WORK = 5e7  # T k^2 per draw: a sweep with more is not collapsed at every draw
+# Per time and round, the combinations of labels that the joint move weighs, on average.
+_JOINT_WORK = 8.0
+_JOINT_MEMORY = 5e6  # T n^2 beyond which that move is left out, since it keeps all covariances
 
 
 class Schedule(NamedTuple):
@@ -62,11 +65,24 @@ class Schedule(NamedTuple):
     chances: Array  # (mixtures, 2, moves) of each of `MOVES` in a round, as in `_CHANCES`
     n_conditional: int = 1  # times that a round repeats the moves that are not collapsed
     p_integrated: float = 0.0  # that a round with the undriven states integrated out comes first
+    joint_work: float | None = None  # of `draw_joint_labels`; None unless some labels persist
 
 
 def every_move(n_mixtures: int, n_rounds: int = 1, moves: Collection[str] = MOVES) -> Schedule:
     """Return the schedule that makes each of the named `moves` once in every round."""
     return Schedule(n_rounds, np.tile([float(move in moves) for move in MOVES], (n_mixtures, 2, 1)))
+
+
+def _persists(mixtures: Sequence[MixtureState]) -> bool:
+    return any(len(mixture.repeat_chances) for mixture in mixtures)
+
+
+def _joint_work(mixtures: Sequence[MixtureState], n_times: int, n_moving: int) -> float | None:
+    """Return the `joint_work`. A lone observation noise does without: its other moves suffice."""
+    if not _persists(mixtures):
+        return None
+    is_needed = len(mixtures) > 1 or mixtures[0].in_state
+    return _JOINT_WORK * (is_needed and n_times * int(n_moving) ** 2 <= _JOINT_MEMORY)
 
 
 def default_schedule(
@@ -77,8 +93,9 @@ def default_schedule(
     n_moving = model.transition.shape[1] - np.count_nonzero(roles & FIXED)
     n_driven = max(n_moving - np.count_nonzero(roles & UNDRIVEN), 1)
     p_integrated = equal_time_chance(n_driven, n_moving)
+    joint_work = _joint_work(mixtures, n_times, n_moving)
     if n_rounds is not None:
-        return every_move(len(mixtures), n_rounds)._replace(p_integrated=p_integrated)
+        return Schedule(*every_move(len(mixtures), n_rounds)[:3], p_integrated, joint_work)
 
     chances = np.tile(
         np.transpose([_CHANCES[move] for move in MOVES]), (len(mixtures), 1, 1)
@@ -94,7 +111,7 @@ def default_schedule(
     if k := np.count_nonzero(roles):
         chances[..., MEANS] = 0.0  # the collapsed move does their work
         chances[..., COLLAPSED_LABELS] *= min(_COLLAPSED_WORK / (n_times * k**2), 1.0)
-    return Schedule(1, chances, min(max(round(rounds), 1), _MOST_ROUNDS), p_integrated)
+    return Schedule(1, chances, min(max(round(rounds), 1), _MOST_ROUNDS), p_integrated, joint_work)
 
 
 @inner_kernel
@@ -108,18 +125,19 @@ def _rounds(
     rng: Generator,
     tally: Array,
 ) -> None:
-    n_rounds, n_conditional = schedule.n_rounds, schedule.n_conditional
+    n_rounds, n_conditional, work = schedule.n_rounds, schedule.n_conditional, schedule.joint_work
     chances = np.empty((len(mixtures), schedule.chances.shape[2]))
     for i, mixture in enumerate(mixtures):
         kind = _SPARSE if mixture.urn.p_active < 0.5 else _DENSE
         for move in range(chances.shape[1]):
             chances[i, move] = schedule.chances[i, kind, move]
     if tag is None:
-        gibbs_rounds(model, y, mixtures, n_rounds * n_conditional, chances, from_prior, rng, tally)
+        n_rounds *= n_conditional
+        gibbs_rounds(model, y, mixtures, n_rounds, chances, work, from_prior, rng, tally)
     else:
         split = split_states(model, y, FIXED, True)
         collapsed_gibbs_rounds(
-            split, tag, mixtures, n_rounds, n_conditional, chances, from_prior, rng, tally
+            split, tag, mixtures, n_rounds, n_conditional, chances, work, from_prior, rng, tally
         )
 
 
@@ -140,7 +158,7 @@ def scheduled_moves(
         _rounds(model, y, mixtures, tag, schedule, from_prior, rng, tally)
     else:
         if rng.random() < schedule.p_integrated:
-            once = Schedule(1, schedule.chances, 1, 0.0)
+            once = Schedule(1, schedule.chances, 1, 0.0, schedule.joint_work)
             _rounds(model, y, mixtures, tag, once, from_prior, rng, tally)
         condition_on_undriven_noise(model, y, tag, driven, rng)
         _rounds(driven.model, y, driven.mixtures, driven.tag, schedule, from_prior, rng, tally)
@@ -161,5 +179,7 @@ def update_mixtures(
     If `from_prior`, labels are proposed from the urn and not drawn from their full conditionals.
     """
     tag, driven, tally = coefficient_tag(model), new_driven_model(model, mixtures), new_tally()
+    if schedule.joint_work is None and _persists(mixtures):
+        schedule = schedule._replace(joint_work=0.0)
     scheduled_moves(model, y, tuple(mixtures), tag, driven, schedule, from_prior, rng, tally)
     return tally

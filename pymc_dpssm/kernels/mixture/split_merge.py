@@ -10,6 +10,9 @@ probability of that allocation, the split is accepted with probability min(1, ra
 
 If they lie in two clusters it proposes the merge, with the inverse ratio. Afterwards each cluster's
 mean and covariance are drawn from their normal-inverse-Wishart posterior.
+
+If labels persist, the urn's draws are runs of points, which move whole. Run i has the points from
+`bounds[i]` up to `bounds[i + 1]`. Without persistence each point is a run.
 """
 
 import math
@@ -41,6 +44,7 @@ def _random_index(count: int, rng: Generator) -> int:
 @inline_jit
 def _allocate(
     points: Array,
+    bounds: Array,
     members: Array,
     to_second: Array,
     draw: bool,
@@ -49,29 +53,35 @@ def _allocate(
     second: NIWPosterior,
     merged: NIWPosterior,
     rng: Generator,
-) -> float:
-    """Allocate `members` in turn to two clusters seeded by the first two, and return log q.
+) -> tuple[float, float]:
+    """Allocate the runs `members` in turn to two clusters seeded by the first two.
 
-    Draws the allocation into `to_second` if `draw`, and else follows the one found there.
+    Draws the allocation into `to_second` if `draw`, and else follows the one found there. Returns
+    log q, and the second cluster's number of runs.
     """
-    log_proposal = 0.0
+    log_proposal = n_second = 0.0
     for i in range(len(members)):
-        point = points[members[i]]
+        start, stop = bounds[members[i]], bounds[members[i] + 1]
         if i < 2:
             to_second[i] = i == 1
         else:
-            log_odds = log_predictive_kernel(second, point) - log_predictive_kernel(first, point)
-            size_ratio = (second.seen[0] - discount) / (first.seen[0] - discount)
+            log_odds = 0.0
+            for t in range(start, stop):
+                log_odds += log_predictive_kernel(second, points[t])
+                log_odds -= log_predictive_kernel(first, points[t])
+            size_ratio = (n_second - discount) / (i - n_second - discount)
             odds = size_ratio * np.exp(min(max(log_odds, -300.0), 300.0))
             if draw:
                 to_second[i] = rng.random() * (1.0 + odds) < odds
             log_proposal += np.log((odds if to_second[i] else 1.0) / (1.0 + odds))
-        if to_second[i]:
-            add_point(second, point)
-        else:
-            add_point(first, point)
-        add_point(merged, point)
-    return log_proposal
+        n_second += to_second[i]
+        for t in range(start, stop):
+            if to_second[i]:
+                add_point(second, points[t])
+            else:
+                add_point(first, points[t])
+            add_point(merged, points[t])
+    return log_proposal, n_second
 
 
 @inline_jit
@@ -89,10 +99,16 @@ def _log_split_prior(
 
 
 @allocating_jit
-def _split_or_merge(mixture: MixtureState, points: Array, active: Array, rng: Generator) -> bool:
-    """Propose one split or merge among the `active` times, and say whether it was accepted."""
-    labels, urn = mixture.labels, mixture.urn
-    pick = _random_index(len(active), rng)
+def _split_or_merge(
+    mixture: MixtureState,
+    labels: Array,
+    bounds: Array,
+    points: Array,
+    active: Array,
+    rng: Generator,
+) -> bool:
+    """Propose one split or merge among the `active` runs, and say whether it was accepted."""
+    urn, pick = mixture.urn, _random_index(len(active), rng)
     anchor = active[pick]
     partner = active[(pick + 1 + _random_index(len(active) - 1, rng)) % len(active)]
     counts = count_labels(labels, urn.capacity)
@@ -116,14 +132,15 @@ def _split_or_merge(mixture: MixtureState, points: Array, active: Array, rng: Ge
     first, second = new_posterior(mixture.base), new_posterior(mixture.base)
     merged = new_posterior(mixture.base)
     log_odds = -log_normaliser(merged)
-    log_odds -= _allocate(
-        points, members, to_second, split, urn.discount, first, second, merged, rng
+    log_proposal, n_second = _allocate(
+        points, bounds, members, to_second, split, urn.discount, first, second, merged, rng
     )
+    log_odds -= log_proposal
     log_odds += log_normaliser(first) + log_normaliser(second) - log_normaliser(merged)
     n_other_clusters = -1 if split else -2
     for count in counts:
         n_other_clusters += count > 0
-    log_odds += _log_split_prior(urn, n_other_clusters, first.seen[0], second.seen[0])
+    log_odds += _log_split_prior(urn, n_other_clusters, size - n_second, n_second)
     if not np.log(rng.random()) < (log_odds if split else -log_odds):
         return False
     target = second_slot if split else labels[anchor]
@@ -134,12 +151,15 @@ def _split_or_merge(mixture: MixtureState, points: Array, active: Array, rng: Ge
 
 
 @kernel
-def update_given_noise(mixture: MixtureState, points: Array, attempts: int, rng: Generator) -> int:
-    """Try `attempts` splits or merges, then redraw every cluster, given the noise (T, d).
-
-    Works in place, and returns the number of splits and merges accepted.
-    """
-    labels, d = mixture.labels, points.shape[1]
+def split_and_merge(
+    mixture: MixtureState,
+    labels: Array,
+    bounds: Array,
+    points: Array,
+    attempts: int,
+    rng: Generator,
+) -> int:
+    """Try `attempts` splits or merges on the runs' `labels`, and return the number accepted."""
     active, size = np.empty(len(labels), np.int64), 0
     for t in range(len(labels)):
         active[size] = t
@@ -147,16 +167,35 @@ def update_given_noise(mixture: MixtureState, points: Array, attempts: int, rng:
     active = active[:size]
     accepted = 0
     for _ in range(attempts if size > 1 else 0):
-        accepted += _split_or_merge(mixture, points, active, rng)
+        accepted += _split_or_merge(mixture, labels, bounds, points, active, rng)
+    return accepted
 
+
+@kernel
+def redraw_clusters(mixture: MixtureState, points: Array, rng: Generator) -> None:
+    """Draw every cluster's mean and covariance, given the noise (T, d)."""
+    labels, d = mixture.labels, points.shape[1]
     counts = count_labels(labels, mixture.urn.capacity)
     posterior, mean, cov = new_posterior(mixture.base), np.empty(d), np.empty((d, d))
     for slot in range(len(counts)):
         if counts[slot]:
             reset_posterior(posterior)
-            for member in active:
-                if labels[member] == slot:
-                    add_point(posterior, points[member])
+            for t in range(len(labels)):
+                if labels[t] == slot:
+                    add_point(posterior, points[t])
             draw_cluster(posterior, rng, mean, cov)
             write_cluster(mixture, slot, mean, cov)
+
+
+@kernel
+def update_given_noise(mixture: MixtureState, points: Array, attempts: int, rng: Generator) -> int:
+    """Try `attempts` splits or merges, then redraw every cluster, given the noise (T, d).
+
+    Works in place, and returns the number of splits and merges accepted.
+    """
+    bounds = np.empty(len(points) + 1, np.int64)
+    for t in range(len(bounds)):
+        bounds[t] = t
+    accepted = split_and_merge(mixture, mixture.labels, bounds, points, attempts, rng)
+    redraw_clusters(mixture, points, rng)
     return accepted

@@ -320,6 +320,16 @@ def quiet_label(noise: Mixture) -> int | None:
     return zeros[0] if zeros else None
 
 
+def _refuse_persistent_jumps(parts: Sequence[LinearSystem]) -> None:
+    """Raise if a state mixture's labels persist, since each stands for a whole gap."""
+    for noise, _ in (source for part in parts for source in part.sources):
+        if isinstance(noise, Mixture) and noise.persistence is not None:
+            raise ValueError(
+                f"`time_unit` was given, so the state noise {noise.name!r} is one jump per gap and "
+                "needs `persistence=0`. Only the observation noise can persist over uneven gaps."
+            )
+
+
 def _warn_of_constant_jumps(parts: Sequence[LinearSystem], gaps: Array) -> None:
     """Warn of each state mixture that jumps in every gap, since it then ignores their lengths."""
     for noise, _ in (source for part in parts for source in part.sources):
@@ -342,6 +352,7 @@ def in_continuous_time(
     """Check the named components, and describe how they move between a series' times."""
     laws = tuple(_continuous_law(part, name) for part, name in zip(parts, names, strict=True))
     gaps = gaps_before(times.layout.index, times.panel_index, unit)
+    _refuse_persistent_jumps(parts)
     _warn_of_constant_jumps(parts, gaps)
     between = np.delete(gaps, times.panel_index.with_length(len(gaps)).starts)
     return ContinuousTime(unit, laws, gaps, float(np.median(between)) if len(between) else 1.0)

@@ -148,10 +148,18 @@ class Gaussian(Noise):
 class Mixture(Noise):
     """The base class of the noises that pick one Gaussian at each time.
 
-    The labels of those picks are sampled under its `name`.
+    The labels of those picks are sampled under its `name`. Its `persistence` is None if that is
+    zero for good, so that the labels are exchangeable.
     """
 
     name: str
+    persistence: Parameter | None = None
+
+    def _set_persistence(self, persistence: Like) -> None:
+        given = scalar(persistence, "persistence")
+        given.require(lambda p: (p >= 0) & (p < 1), "0 or more and below 1")
+        if not given.is_constant or given.typical > 0:
+            self.persistence = given
 
 
 class GaussianMixture(Mixture):
@@ -169,6 +177,9 @@ class GaussianMixture(Mixture):
         (K, d), or (K,) if d = 1. A scalar serves all.
     covs : tensor_like
         (K, d, d), or variances: (K,) or (K, d). A zero covariance is a point mass.
+    persistence : tensor_like, default 0
+        In [0, 1): the probability that a label repeats the one before. Otherwise it is drawn from
+        `weights`, which stay the components' shares in the long run. See `DPMixture`.
 
     See Also
     --------
@@ -185,8 +196,11 @@ class GaussianMixture(Mixture):
     >>> outliers = dp.GaussianMixture("outliers", [0.98, 0.02], [0, 0], [0.1**2, 5.0**2])
     """
 
-    def __init__(self, name: str, weights: Like, means: Like, covs: Like) -> None:
+    def __init__(
+        self, name: str, weights: Like, means: Like, covs: Like, persistence: Like = 0.0
+    ) -> None:
         self.name = checked_name(name)
+        self._set_persistence(persistence)
         self.weights = Parameter(weights, "weights").require(lambda w: w >= 0, "0 or more")
         if self.weights.ndim != 1:
             raise self.weights.shape_error("(K,), one weight per component")
@@ -301,6 +315,8 @@ class DPMixture(Mixture):
     The trace gets `{name}_labels` (T,), which are -1 where the noise is off, `{name}_n_clusters`,
     `{name}_means` (max_clusters, d) and `{name}_covs` (max_clusters, d, d). In each draw the
     clusters come first, from the largest down; the other slots hold unused draws from `base`.
+    With `persistence` it also gets `{name}_log_weights` (max_clusters + 1,): the log weight of each
+    slot in a fresh draw, and last that of all further clusters.
 
     Parameters
     ----------
@@ -316,6 +332,11 @@ class DPMixture(Mixture):
     max_clusters : int, optional
         The posterior is restricted to this many clusters, and reaching it gives a warning. The
         default is well above what the prior expects.
+    persistence : tensor_like, default 0
+        In [0, 1): the probability that a label repeats the one before, which gives bursts of
+        outliers and spells of volatility. Otherwise the label is drawn afresh, and may come out the
+        same. Being off repeats too, so `p_active` stays the share of times that are on. Under a
+        `time_unit` it is per unit, and only the observation noise may have it.
 
     See Also
     --------
@@ -335,6 +356,7 @@ class DPMixture(Mixture):
     Examples
     --------
     >>> jumps = dp.DPMixture("jumps", p_active=0.05)
+    >>> bursts = dp.DPMixture("errors", persistence=0.9)
     """
 
     def __init__(
@@ -345,8 +367,10 @@ class DPMixture(Mixture):
         p_active: Like = 1.0,
         discount: Like = 0.0,
         max_clusters: int | None = None,
+        persistence: Like = 0.0,
     ) -> None:
         self.name = checked_name(name)
+        self._set_persistence(persistence)
         self.alpha = None if alpha is None else positive(alpha, "alpha")
         if not isinstance(base, NormalInverseWishart | None):
             raise TypeError(f"`base` must be a NormalInverseWishart or None, got {base!r}.")
