@@ -133,11 +133,7 @@ def _signal_calls(
     """The calls that draw one series' signal, and move its mixtures' labels."""
     model, y, mixtures = at_point.model, at_point.y, at_point.mixtures
     # The moves know the prior of independent labels. Those that persist are left to their step.
-    moved = [
-        m
-        for site, m in zip(meta.mixtures, mixtures, strict=True)
-        if not getattr(site, "persists", False)
-    ]
+    moved = [m for site, m in zip(meta.mixtures, mixtures, strict=True) if not site.persists]
     noise = np.zeros((len(y) if moved else 0, model.selection.shape[2]))
     given = model, y, coefficient_tag(model)
     calls = [
