@@ -91,7 +91,7 @@ def _column_sizes(columns: slice, values: Array) -> Array:
 _MEASURES: dict[str, Callable[..., Array]] = {
     "distances": _distances,
     "steps": _steps,
-    "shared_steps": _shared_steps,
+    "shared_steps": shared_steps,
     "spreads": _spreads,
     "sds": _sds,
 }
