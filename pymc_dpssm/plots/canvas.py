@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_dpssm.analysis.base.draws import Draws
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.specs.data.parameters import tails
-from pymc_dpssm.specs.linear.counts import rough_signal
+from pymc_dpssm.specs.linear.count_scales import rough_signal
 
 Axes = Any
 _MEMBERS_SHOWN = 4

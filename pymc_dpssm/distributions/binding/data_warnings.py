@@ -14,6 +14,7 @@ from pymc_dpssm.distributions.linear.rv import StateSpaceRV, parameters_of
 from pymc_dpssm.distributions.nonlinear.rv import NonlinearRV
 from pymc_dpssm.specs.data.parameters import typical_value
 from pymc_dpssm.specs.data.user_warnings import warn_user
+from pymc_dpssm.specs.linear.count_scales import signal_steps
 from pymc_dpssm.specs.linear.default_scales import OBSERVED
 
 _LEAST_CONSTANT = 5  # fewer equal values are common among rounded data
@@ -28,7 +29,10 @@ def warn_about_data(model: pm.Model) -> None:
 def warn_about_series(model: pm.Model, variable: Tensor) -> None:
     """Do as `warn_about_data` does, for one observed series. Impossible counts are refused."""
     if isinstance(variable.owner.op, CountSeriesRV):
-        present_counts(model, variable)
+        family, counts, exposures, _ = present_counts(model, variable)
+        steps = signal_steps(family, counts, exposures, variable.owner.op.meta.panel_index)
+        for message in _misfits(variable, steps):
+            warn_user(message)
         return
     y = np.asarray(typical_value(model.rvs_to_values[variable]), np.float64)
     y = y[..., None] if variable.owner.op.meta.is_vector else y

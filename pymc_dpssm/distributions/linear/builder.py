@@ -46,8 +46,7 @@ from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.continuous_time import in_continuous_time
-from pymc_dpssm.specs.linear.counts import rough_signal, signal_resolution
-from pymc_dpssm.specs.linear.default_scales import shared_steps
+from pymc_dpssm.specs.linear.count_scales import count_scales, rough_signal, signal_steps
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
@@ -138,9 +137,7 @@ class StateSpaceBuilder:
         y, scales = registrar.data.values if registrar.data else None, None
         if y is not None and self.counts:  # default priors are for the signal's scale
             given = self.counts.law.family, y, self.counts.typical
-            y = rough_signal(*given)
-            steps = np.nan_to_num(shared_steps(self._panel_index.padded(y)))
-            scales = np.maximum(steps, signal_resolution(*given))
+            y, scales = rough_signal(*given), signal_steps(*given, self._panel_index)
         if y is not None and any(role & DIFFUSE for role in self.roles):
             # Built outside the model first, so that a refusal leaves that as it was.
             timeline = Timeline(len(y), pt.constant(np.int64(len(y))), "time", self._panel_index)
@@ -149,10 +146,11 @@ class StateSpaceBuilder:
             timeline := registrar.open(), registrar.register, regime, y, scales
         )
         variable = self.variable(kind, parameters, replace(meta, chain_name=chain_name), timeline)
-        if not self.counts:  # whose default priors are wide, and have no units
-            variable.owner.op.default_scales = linear_scales(
-                variable, self.specs[0], self.mixtures, y
-            )
+        variable.owner.op.default_scales = (
+            count_scales(self.mixtures, scales)
+            if self.counts
+            else linear_scales(variable, self.specs[0], self.mixtures, y)
+        )
         return registrar.close(variable)
 
     def variable(

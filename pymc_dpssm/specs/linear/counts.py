@@ -1,7 +1,7 @@
 """The laws of counts, which take the place of a `StateSpace`'s observation noise."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -195,28 +195,3 @@ def check_counts(family: int, counts: Array, exposures: Array, place: Place) -> 
     _refuse((counts > 0) & (exposures == 0), counts, "`observed` must be 0 if `exposure` is", place)
     needed = f"`{'n' if family == BINOMIAL else 'exposure'}` is needed beside each count"
     _refuse(np.isnan(exposures) & ~np.isnan(counts), exposures, needed, place)
-
-
-def rough_signal(family: int, counts: Array, exposures: Array) -> Array:
-    """The log rates or logits (N, p) of the counts, shrunk so that those of zeros are finite.
-
-    Each count gains half an event, and the exposure in which its series has that many on average.
-    They are NaN where a count says nothing.
-    """
-    counts = np.where(exposures > 0, counts, np.nan)
-
-    def log_rate(events: Any) -> Any:
-        exposed = np.nansum(np.where(np.isnan(counts), np.nan, exposures), axis=0)
-        per_event = np.where(exposed > 0, exposed, 1) / (np.nansum(events, axis=0) + 0.5)
-        return np.log((events + 0.5) / (exposures + 0.5 * per_event))
-
-    return log_rate(counts) - (log_rate(exposures - counts) if family == BINOMIAL else 0)
-
-
-def signal_resolution(family: int, counts: Array, exposures: Array) -> Array:
-    """About the sd (p,) of the signal given one typical count, but at most 1."""
-    counts = np.ma.masked_invalid(np.where(exposures > 0, counts, np.nan))
-    events = counts.mean(axis=0)
-    if family == BINOMIAL:
-        events = events * (failures := (exposures - counts).mean(axis=0)) / (events + failures)
-    return 1 / np.sqrt(np.maximum(events.filled(0), 1))
