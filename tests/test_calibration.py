@@ -2,8 +2,8 @@
 
 Each replication draws all variables and the data from the prior, fits the data, and ranks the true
 value of each label-free quantity among thinned posterior draws. Those ranks are uniform if the
-sampler is right. Chains start where they would for a user, not at the truth. The first four models
-run as compiled chains, and one of them under `pm.sample()` as well.
+sampler is right. Chains start where they would for a user, not at the truth. All but the last
+two models run as compiled chains, and one of them under `pm.sample()` as well.
 """
 
 from collections.abc import Callable
@@ -52,6 +52,22 @@ def switching(y):
     calm = dp.Autoregressive(pm.Uniform("coef", 0, 0.9), dp.Gaussian(0.3), 0, 1)
     wild = dp.Autoregressive(-0.5, dp.Gaussian(pm.LogNormal("sigma", 0.3, 0.4)), 0, 1)
     dp.SwitchingStateSpace("y", regime, [calm, wild], dp.Gaussian(0.4), observed=y)
+
+
+def counts(y):
+    """Low overdispersed counts, whose log rate has a fixed season, wanders and jumps."""
+    jumps = dp.DPMixture("e", base=BASE, p_active=0.2, max_clusters=N_TIMES)
+    drift = dp.Autoregressive(0.7, dp.Gaussian(pm.LogNormal("sigma", -1, 0.4)), 0, 0.2)
+    system = dp.Level(jumps, 0, 1) + drift + dp.Seasonal(4, None, 0, 0.3)
+    law = dp.NegativeBinomial(pm.LogNormal("alpha", 1.5, 0.7), exposure=np.exp(INPUTS))
+    dp.StateSpace("y", system, law, observed=y, steps=N_TIMES)
+
+
+def proportions(y):
+    """Successes in 1 to 60 trials, so that both kinds of pseudo-observation are drawn."""
+    level = dp.Level(dp.Gaussian(pm.LogNormal("sigma", -1, 0.6)), 0, pm.LogNormal("start", 0, 0.5))
+    law = dp.Binomial(np.resize([1, 5, 60], N_TIMES))
+    dp.StateSpace("y", level, law, observed=y, steps=N_TIMES)
 
 
 def identification(y):
@@ -106,6 +122,8 @@ STUDIES = {
     "DP observation noise": Study(observation_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
     "fixed states": Study(fixed_states, of_mixture),
     "switching": Study(switching, of_path),
+    "counts": Study(counts, of_mixture),
+    "proportions": Study(proportions, lambda draws: {}),
     # Any path spares the search for a start, which so few points do not need.
     "identification": Study(
         identification,
@@ -138,6 +156,8 @@ def ranks_of_truth(study, idata, y, random_seed):
     )
     found = study.quantities(draws.isel(chain=0))
     for name, summary in dp.diagnostics(draws, "y").items():
+        if name == "y_logp" and "y_auxiliary" in draws:
+            continue  # it needs the pseudo-observations, of which the prior has no draw
         if summary.ndim == 2:
             found[name] = summary.values[0]
         elif name == "P":
