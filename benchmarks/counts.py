@@ -127,9 +127,7 @@ def mixing():
             )
             ess, rhat = az.ess(draws).min().to_array().min(), az.rhat(draws).max().to_array().max()
             n_divergent = int(idata.sample_stats["diverging"].sum())
-            print(
-                f"jumps={jumps}, mean {mean}: ESS {ess:,.0f}, R-hat {rhat:.3f}, {n_divergent} diverge"
-            )
+            print(f"{jumps=}, {mean=}: ESS {ess:,.0f}, R-hat {rhat:.3f}, {n_divergent} diverge")
 
 
 def auxiliaries():
