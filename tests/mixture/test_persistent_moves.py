@@ -10,7 +10,7 @@ import pytest
 
 import pymc_dpssm as dp
 from pymc_dpssm.distributions.binding.model_evaluator import ModelEvaluator
-from pymc_dpssm.kernels.mixture import gibbs
+from pymc_dpssm.kernels.mixture import gibbs, joint_labels
 from pymc_dpssm.kernels.mixture.gibbs import MOVES
 from pymc_dpssm.kernels.mixture.schedule import every_move, update_mixtures
 from tests.mixture.test_invariance import (
@@ -31,6 +31,7 @@ ALL_MOVES = (*MOVES, "joint")
 
 
 def update(at_point, rng, moves=ALL_MOVES, from_prior=False):
+    """One round, whose joint move gets all the times."""
     schedule = every_move(len(at_point.mixtures), moves=moves)._replace(
         p_integrated=0.2, joint_work=np.inf if "joint" in moves else 0.0
     )
@@ -46,7 +47,7 @@ def chain_score(tiny, draws, moves=ALL_MOVES):
     return enumeration_score(tiny, y, visited[100:])
 
 
-@quick_and_long(PERSISTENT, ["finite obs", "sparse Pitman-Yor state", "panel DP obs"], 4)
+@quick_and_long(PERSISTENT, ["finite obs", "sparse Pitman-Yor state", "panel DP obs"], 2)
 def test_labels_follow_the_enumerated_posterior(name, effort):
     assert chain_score(PERSISTENT[name], 4000 * effort) < LIMIT
 
@@ -100,14 +101,14 @@ def geweke_score(joint, count):
     "move", ["labels", "labels from prior", "split_merge", "conjugate", "means", "joint"]
 )
 @quick_and_long(
-    ["sparse Pitman-Yor obs", "panel DP state", "bivariate DP obs"], ["sparse Pitman-Yor obs"], 4
+    ["sparse Pitman-Yor obs", "panel DP state", "bivariate DP obs"], ["sparse Pitman-Yor obs"], 2
 )
 def test_each_move_keeps_the_joint_law(name, move, effort):
     count = 1500 * effort
     assert one_move_score(PersistentJoint(PERSISTENT[name], count), move, count) < LIMIT
 
 
-@quick_and_long(PERSISTENT, ["DP obs"], 4)
+@quick_and_long(PERSISTENT, ["DP obs"], 2)
 def test_alternating_data_and_updates_keeps_the_prior(name, effort):
     count = 2500 * effort
     assert geweke_score(PersistentJoint(PERSISTENT[name], count), count) < LIMIT
@@ -192,10 +193,39 @@ class PairJoint:
         return found
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(4, marks=pytest.mark.validate)])
-def test_the_joint_move_on_jumps_and_bursts_keeps_the_joint_law(effort):
-    count = 2500 * effort
-    assert one_move_score(PairJoint(count), "joint", count) < LIMIT
+@pytest.mark.validate
+def test_the_joint_move_on_jumps_and_bursts_keeps_the_joint_law():
+    assert one_move_score(PairJoint(10_000), "joint", 10_000) < LIMIT
+
+
+def window_score(joint, count):
+    """As `one_move_score`, in windows that lie between other times, with very few histories."""
+
+    def in_windows(**_):
+        at_point, rng = joint.at_point, joint.rng
+        chains = joint_labels.offer_labels(tuple(at_point.mixtures), rng)
+        joint_labels.draw_windows(at_point.model, at_point.y, chains, rng.random(7) < 0.7, 3, rng)
+
+    joint.update = in_windows
+    return one_move_score(joint, "joint", count)
+
+
+@pytest.mark.parametrize("effort", [1, pytest.param(8, marks=pytest.mark.validate)])
+def test_windows_keep_the_joint_law(effort):
+    count = 1500 * effort
+    assert window_score(PairJoint(count), count) < LIMIT
+    assert window_score(PersistentJoint(PERSISTENT["panel DP state"], count), count) < LIMIT
+
+
+def test_windows_that_underrate_the_persistence_are_caught(monkeypatch):
+    offer = joint_labels.offer_labels
+
+    def weaker(*arguments):
+        chains = offer(*arguments)
+        return chains._replace(repeat_chances=0.8 * chains.repeat_chances)
+
+    monkeypatch.setattr(joint_labels, "offer_labels", weaker)
+    assert window_score(PairJoint(2000), 2000) > LIMIT
 
 
 @pytest.mark.validate

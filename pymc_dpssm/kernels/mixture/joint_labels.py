@@ -2,8 +2,15 @@
 
 A burst of the data can be a run of outliers, or a jump and a jump back. No move on one mixture
 leads from one to the other. This one treats each combination of the labels on offer as a regime,
-and draws the whole path as `kernels.switching.particle_gibbs` does: a discrete particle filter that
+and draws their path as `kernels.switching.particle_gibbs` does: a discrete particle filter that
 always keeps the current path, and then backward sampling (Whiteley, Andrieu and Doucet 2010).
+
+There can be a hundred combinations, so the move works in `windows`, each between the forward filter
+and a backward message.
+
+Midway through a long burst, a history that has jumped is far ahead, since it has not yet paid for
+the jump back. So histories with no jump, with one, and with more are three *strata*. Each one's
+weights are raised to the level of the best while they are thinned, and lowered again afterwards.
 
 A combination is numbered in a mixed radix, with a digit for each mixture that may move at its time.
 """
@@ -16,12 +23,13 @@ from numpy.random import Generator
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.kalman.backward_information import (
     BackwardWorkspace,
+    backward_filter,
     clear_message,
     condition,
     new_backward_workspace,
     step_back,
 )
-from pymc_dpssm.kernels.kalman.filtering import propagate_to, restart
+from pymc_dpssm.kernels.kalman.filtering import new_filter, predict, propagate_to, update_at
 from pymc_dpssm.kernels.kalman.model import (
     NO_SOURCE,
     KalmanModel,
@@ -29,12 +37,18 @@ from pymc_dpssm.kernels.kalman.model import (
     load_state_noise,
     sizes,
 )
-from pymc_dpssm.kernels.kalman.predict_update import add_state_noise, copy_gaussian_state
+from pymc_dpssm.kernels.kalman.predict_update import (
+    GaussianState,
+    add_state_noise,
+    copy_gaussian_state,
+)
 from pymc_dpssm.kernels.mixture.model import MixtureState
 from pymc_dpssm.kernels.mixture.persistence import offer_clusters
+from pymc_dpssm.kernels.mixture.windows import choose_windows
 from pymc_dpssm.kernels.numerics.categorical import sample_categorical
+from pymc_dpssm.kernels.numerics.linalg import copy_matrix, fill
 from pymc_dpssm.kernels.numerics.optimal_resampling import NO_REFERENCE
-from pymc_dpssm.kernels.runtime.jit import allocating_jit, inline_jit, inner_kernel, noinline_jit
+from pymc_dpssm.kernels.runtime.jit import inline_jit, inner_kernel, kernel, noinline_jit
 from pymc_dpssm.kernels.switching.gaussian_sum import (
     N_CANDIDATES,
     N_KEPT,
@@ -47,7 +61,11 @@ from pymc_dpssm.kernels.switching.gaussian_sum import (
     update_candidates,
 )
 
-_HISTORIES = 6
+# The number of histories is drawn between these. Few serve a short burst often, and only many can
+# leave a path with several jumps.
+_FEWEST, _MOST, _STRATA = 6, 60, 3
+_LARGEST_LIFT = 60.0  # of a stratum's log weights
+_LONGEST_WINDOW, _MOST_COMBINATIONS = 200, 2000  # which bound the memory
 
 
 class _LabelChains(NamedTuple):
@@ -61,14 +79,25 @@ class _LabelChains(NamedTuple):
     digits: Array  # (M, options) each option's place among those, or -1
     fresh: Array  # (M, options + 1) the `fresh_chances`
     repeat_chances: Array  # (M, T)
+    usual: Array  # (M,) the likeliest fresh label; in the state, any other counts as a jump
     quiet: Array  # (M,)
     quiet_odds: Array  # (M, T)
     log_steps: Array  # (M, options, 2) at one time, of reaching an option from another and itself
-    labels: Array  # (histories + 1, M) work space: each history's last labels, and a candidate's
+    labels: Array  # (most + 1, M) work space: each history's last labels, and a candidate's
 
 
-@allocating_jit
-def _offer(mixtures: tuple[MixtureState, ...], rng: Generator) -> _LabelChains:
+class _WindowWorkspace(NamedTuple):
+    """The work space of one window."""
+
+    histories: GaussianSum  # a generation per time; a regime is combination * strata + stratum
+    propagated: GaussianComponents  # the latest histories, before the state noise
+    n_kept: Array  # (T,) the number of histories
+    tops: Array  # (strata,) the best log weight in each
+    backward: BackwardWorkspace
+
+
+@kernel
+def offer_labels(mixtures: tuple[MixtureState, ...], rng: Generator) -> _LabelChains:
     """Choose each mixture's labels on offer. One without room for its new clusters offers none."""
     count, n_times, width = len(mixtures), len(mixtures[0].labels), 0
     for mixture in mixtures:
@@ -83,9 +112,10 @@ def _offer(mixtures: tuple[MixtureState, ...], rng: Generator) -> _LabelChains:
         np.ones((count, width + 1)),
         np.zeros((count, n_times)),
         np.empty(count, np.int64),
+        np.empty(count, np.int64),
         np.ones((count, n_times)),
         np.empty((count, width, 2)),
-        np.zeros((_HISTORIES + 1, count), np.int64),
+        np.zeros((_MOST + 1, count), np.int64),
     )
     is_offered = np.empty(width, np.bool_)
     for m, mixture in enumerate(mixtures):
@@ -103,6 +133,7 @@ def _offer(mixtures: tuple[MixtureState, ...], rng: Generator) -> _LabelChains:
                     chains.digits[m, option] = chains.n_offered[m]
                     chains.offered[m, chains.n_offered[m]] = option - 1
                     chains.n_offered[m] += 1
+        chains.usual[m] = np.argmax(chains.fresh[m, : mixture.urn.capacity + 1]) - 1
     return chains
 
 
@@ -120,6 +151,15 @@ def _decode(chains: _LabelChains, t: int, combination: int, labels: Array) -> No
         if _digit(chains, m, t) >= 0:
             combination, digit = divmod(combination, chains.n_offered[m])
             labels[m] = chains.offered[m, digit]
+
+
+@inline_jit
+def _read_labels(model: KalmanModel, chains: _LabelChains, t: int, labels: Array) -> None:
+    for m in range(len(labels)):
+        if chains.in_state[m]:
+            labels[m] = model.state_noise.labels[chains.source[m], t]
+        else:
+            labels[m] = model.obs_noise.labels[chains.source[m], t]
 
 
 @inline_jit
@@ -155,32 +195,59 @@ def _log_step(chains: _LabelChains, before: Array, labels: Array) -> float:
 
 
 @inline_jit
+def _thin(
+    model: KalmanModel, work: _WindowWorkspace, generation: int, reference: int, uniform: float
+) -> int:
+    """Resample the candidates with their strata lifted, and return the reference's new index."""
+    histories, tops, best = work.histories, work.tops, -np.inf
+    candidates, kept = histories.candidates, histories.kept
+    fill(tops, -np.inf, _STRATA)
+    for k in range(histories.counts[N_CANDIDATES]):
+        stratum = candidates.regimes[k] % _STRATA
+        tops[stratum] = max(tops[stratum], candidates.log_weights[k])
+        best = max(best, candidates.log_weights[k])
+    for stratum in range(_STRATA):
+        tops[stratum] = max(tops[stratum] - best, -_LARGEST_LIFT) if best > -np.inf else 0.0
+    for k in range(histories.counts[N_CANDIDATES]):
+        candidates.log_weights[k] -= tops[candidates.regimes[k] % _STRATA]
+    reference = resample_candidates(model, histories, generation, reference, uniform)[1]
+    first = generation * histories.max_components
+    for i in range(first, first + histories.counts[N_KEPT]):
+        kept.log_weights[i] += tops[kept.regimes[i] % _STRATA]
+    return reference
+
+
+@inline_jit
 def _filter_forward(
     model: KalmanModel,
     y: Array,
+    window: tuple[int, int],
+    before: GaussianState,
     chains: _LabelChains,
-    histories: GaussianSum,
-    propagated: GaussianComponents,
-    n_kept: Array,
+    work: _WindowWorkspace,
     rng: Generator,
 ) -> None:
-    """Keep the histories of time t as generation t, and their number in `n_kept` (T,)."""
+    """Filter a window from the state `before` it, and keep each time's histories."""
+    histories, propagated, (start, stop) = work.histories, work.propagated, window
     kalman, kept, candidates = histories.kalman, histories.kept, histories.candidates
-    n, labels, reference = sizes(model)[0], chains.labels[_HISTORIES], 0
-    for t in range(len(y)):
-        is_first, first = t == 0 or is_series_start(model.member, t), (t - 1) * _HISTORIES
-        count = histories.counts[N_KEPT] = 1 if is_first else n_kept[t - 1]
+    n, labels, reference = sizes(model)[0], chains.labels[_MOST], 0
+    for t in range(start, stop):
+        is_first = t == start or is_series_start(model.member, t)
+        count = histories.counts[N_KEPT] = 1 if is_first else work.n_kept[t - 1]
         for i in range(count):
             gaussian = component(propagated, i, kalman.gaussian)
             if is_first:
-                restart(model, t, gaussian)
-                propagated.log_weights[i], reference = 0.0, 0
+                copy_gaussian_state(gaussian, before, n)
+                propagated.log_weights[i], propagated.regimes[i], reference = 0.0, 0, 0
+                _read_labels(model, chains, max(t - 1, 0), chains.labels[i])
             else:
-                copy_gaussian_state(gaussian, component(kept, first + i, kalman.gaussian), n)
-                propagated.log_weights[i] = kept.log_weights[first + i]
-                _decode(chains, t - 1, kept.regimes[first + i], chains.labels[i])
+                parent = (t - 1 - start) * histories.max_components + i
+                copy_gaussian_state(gaussian, component(kept, parent, kalman.gaussian), n)
+                propagated.log_weights[i] = kept.log_weights[parent]
+                last, propagated.regimes[i] = divmod(kept.regimes[parent], _STRATA)
+                _decode(chains, t - 1, last, chains.labels[i])
             propagate_to(model, t, kalman, gaussian)
-        _load_steps(chains, t, max(t - 1, 0))
+        _load_steps(chains, t, max(t - 1, start))
         n_combinations, current = 1, 0
         for m in range(len(labels)):
             if _digit(chains, m, t) >= 0:
@@ -190,11 +257,15 @@ def _filter_forward(
             _decode(chains, t, combination, labels)
             _write_labels(model, chains, t, labels)
             is_valid = load_state_noise(model, t, NO_SOURCE, kalman.state_noise)
+            jumps = False
+            for m in range(len(labels)):
+                jumps |= chains.in_state[m] and labels[m] != chains.usual[m]
             for i in range(count):
                 k = combination * count + i
                 log_weight = propagated.log_weights[i] + _log_step(chains, chains.labels[i], labels)
                 candidates.log_weights[k] = log_weight if is_valid else -np.inf
-                candidates.regimes[k] = combination
+                stratum = min(propagated.regimes[i] + jumps, _STRATA - 1)
+                candidates.regimes[k] = combination * _STRATA + stratum
                 gaussian = component(candidates, k, kalman.gaussian)
                 copy_gaussian_state(gaussian, component(propagated, i, kalman.gaussian), n)
                 add_state_noise(gaussian, kalman.state_noise, n)
@@ -202,65 +273,98 @@ def _filter_forward(
             update_candidates(model, y, t, histories)
         if reference != NO_REFERENCE:
             reference += current * count
-        reference = resample_candidates(model, histories, t, reference, rng.random())[1]
-        n_kept[t] = histories.counts[N_KEPT]
+        reference = _thin(model, work, t - start, reference, rng.random())
+        work.n_kept[t] = histories.counts[N_KEPT]
 
 
 @inline_jit
 def _draw_backward(
     model: KalmanModel,
     y: Array,
+    window: tuple[int, int],
+    message: Array,
     chains: _LabelChains,
-    histories: GaussianSum,
-    backward: BackwardWorkspace,
-    n_kept: Array,
+    work: _WindowWorkspace,
     rng: Generator,
 ) -> bool:
-    """Draw the labels into the model, last first; False if no history is possible."""
-    n, kept, weights = sizes(model)[0], histories.kept, histories.weights
-    before, later = chains.labels[0], chains.labels[_HISTORIES]
-    for t in range(len(y) - 1, -1, -1):
-        first, best, has_next = t * _HISTORIES, -np.inf, t + 1 < len(y)
+    """Draw a window's labels given the `message` after it; False if no history is possible."""
+    n, kept, weights = sizes(model)[0], work.histories.kept, work.histories.weights
+    (start, stop), before, later = window, chains.labels[0], chains.labels[_MOST]
+    copy_matrix(work.backward.message, message, n, n + 2)
+    if stop < len(y):  # a step back expects the state noise of the time after it
+        load_state_noise(model, stop, NO_SOURCE, work.backward.state_noise)
+        _read_labels(model, chains, stop, later)
+    for t in range(stop - 1, start - 1, -1):
+        first, best, has_next = (t - start) * work.histories.max_components, -np.inf, t + 1 < len(y)
         if has_next:
-            _load_steps(chains, t + 1, min(t + 2, len(y) - 1))
-        for i in range(n_kept[t]):
-            _decode(chains, t, kept.regimes[first + i], before)
+            _load_steps(chains, t + 1, min(t + 2, stop, len(y) - 1))
+        for i in range(work.n_kept[t]):
+            _decode(chains, t, kept.regimes[first + i] // _STRATA, before)
             log_weight = kept.log_weights[first + i]
             log_weight += _log_step(chains, before, later) if has_next else 0.0
-            gaussian = component(kept, first + i, histories.kalman.gaussian)
-            log_weight += condition(gaussian, backward.message, n)
+            gaussian = component(kept, first + i, work.histories.kalman.gaussian)
+            log_weight += condition(gaussian, work.backward.message, n)
             weights[i] = log_weight if log_weight > -np.inf else -np.inf
             best = max(best, weights[i])
         if best == -np.inf:
             return False
-        for i in range(n_kept[t]):
+        for i in range(work.n_kept[t]):
             weights[i] = np.exp(weights[i] - best)
-        chosen = first + sample_categorical(weights, n_kept[t], rng.random())
-        _decode(chains, t, kept.regimes[chosen], later)
+        chosen = first + sample_categorical(weights, work.n_kept[t], rng.random())
+        _decode(chains, t, kept.regimes[chosen] // _STRATA, later)
         _write_labels(model, chains, t, later)
-        step_back(model, y, t, backward)
+        step_back(model, y, t, work.backward)
         if is_series_start(model.member, t):
-            clear_message(backward.message, n)
+            clear_message(work.backward.message, n)
     return True
+
+
+@kernel
+def draw_windows(
+    model: KalmanModel,
+    y: Array,
+    chains: _LabelChains,
+    is_free: Array,
+    n_histories: int,
+    rng: Generator,
+) -> None:
+    """Redraw the labels in each stretch of the times that are `is_free` (T,), first to last."""
+    n_combinations, future = 1, backward_filter(model, y, False, None).future
+    for count in chains.n_offered:
+        n_combinations *= max(count, 1)
+    work = _WindowWorkspace(
+        new_gaussian_sum(model, n_histories, n_combinations, min(len(y), _LONGEST_WINDOW)),
+        new_components(n_histories, sizes(model)[0]),
+        np.empty(len(y), np.int64),
+        np.empty(_STRATA),
+        new_backward_workspace(model),
+    )
+    kalman, stop = new_filter(model), 0
+    for t in range(len(y)):
+        if is_free[t] and t >= stop:
+            stop = t + 1
+            while stop < min(len(y), t + _LONGEST_WINDOW) and is_free[stop]:
+                stop += 1
+            _filter_forward(model, y, (t, stop), kalman.gaussian, chains, work, rng)
+            if not _draw_backward(model, y, (t, stop), future[stop], chains, work, rng):
+                for time in range(t, stop):
+                    _write_labels(model, chains, time, chains.current[:, time])
+        predict(model, t, kalman)
+        update_at(model, y, t, kalman, False)
 
 
 @inner_kernel
 def draw_joint_labels(
     model: KalmanModel, y: Array, mixtures: tuple[MixtureState, ...], work: float, rng: Generator
 ) -> None:
-    """Redraw all mixtures' labels in place given y (T, p), or leave them.
+    """Redraw all mixtures' labels in some windows, in place, given y (T, p).
 
-    The chance of a draw is such that `work` combinations are weighed per time, on average.
+    The windows cover so many times that about `work` candidates are weighed per time of y.
     """
-    chains, n_combinations = _offer(mixtures, rng), 1.0
+    chains, n_combinations = offer_labels(mixtures, rng), 1.0
     for count in chains.n_offered:
         n_combinations *= max(count, 1)
-    if rng.random() * n_combinations >= work:
-        return
-    histories = new_gaussian_sum(model, _HISTORIES, int(n_combinations), len(y))
-    propagated, n_kept = new_components(_HISTORIES, sizes(model)[0]), np.empty(len(y), np.int64)
-    _filter_forward(model, y, chains, histories, propagated, n_kept, rng)
-    if not _draw_backward(model, y, chains, histories, new_backward_workspace(model), n_kept, rng):
-        for m, mixture in enumerate(mixtures):
-            for t in range(len(y)):
-                mixture.labels[t] = chains.current[m, t]
+    if n_combinations <= _MOST_COMBINATIONS:
+        n_histories = int(_FEWEST * (_MOST / _FEWEST) ** rng.random())
+        is_free = choose_windows(y, work / (n_combinations * n_histories), rng)
+        draw_windows(model, y, chains, is_free, n_histories, rng)

@@ -22,9 +22,11 @@ from pymc_dpssm.kernels.augmented.splitting import split_states
 from pymc_dpssm.kernels.kalman.model import FIXED, UNDRIVEN, KalmanModel
 from pymc_dpssm.kernels.mixture.gibbs import (
     COLLAPSED_LABELS,
+    CONJUGATE,
     LABELS,
     MEANS,
     MOVES,
+    SPLIT_MERGE,
     collapsed_gibbs_rounds,
     gibbs_rounds,
     new_tally,
@@ -53,9 +55,8 @@ _SPARSE, _DENSE = range(2)
 _MOST_ROUNDS = 4
 _SWEPT_TIMES = 3000  # per draw, for one state: about as long as a draw's fixed cost
 _COLLAPSED_WORK = 5e7  # T k^2 per draw: a sweep with more is not collapsed at every draw
-# Per time and round, the combinations of labels that the joint move weighs, on average.
-_JOINT_WORK = 8.0
-_JOINT_MEMORY = 5e6  # T n^2 beyond which that move is left out, since it keeps all covariances
+_JOINT_WORK = 120.0  # the candidates that the joint move weighs, per time and draw
+_RUN_SPLITS = 3.0  # the chance of `split_merge` for labels that persist
 
 
 class Schedule(NamedTuple):
@@ -77,12 +78,11 @@ def _persists(mixtures: Sequence[MixtureState]) -> bool:
     return any(len(mixture.repeat_chances) for mixture in mixtures)
 
 
-def _joint_work(mixtures: Sequence[MixtureState], n_times: int, n_moving: int) -> float | None:
+def _joint_work(mixtures: Sequence[MixtureState], n_rounds: int) -> float | None:
     """Return the `joint_work`. A lone observation noise does without: its other moves suffice."""
     if not _persists(mixtures):
         return None
-    is_needed = len(mixtures) > 1 or mixtures[0].in_state
-    return _JOINT_WORK * (is_needed and n_times * int(n_moving) ** 2 <= _JOINT_MEMORY)
+    return _JOINT_WORK / n_rounds if len(mixtures) > 1 or mixtures[0].in_state else 0.0
 
 
 def default_schedule(
@@ -93,9 +93,9 @@ def default_schedule(
     n_moving = model.transition.shape[1] - np.count_nonzero(roles & FIXED)
     n_driven = max(n_moving - np.count_nonzero(roles & UNDRIVEN), 1)
     p_integrated = equal_time_chance(n_driven, n_moving)
-    joint_work = _joint_work(mixtures, n_times, n_moving)
     if n_rounds is not None:
-        return Schedule(*every_move(len(mixtures), n_rounds)[:3], p_integrated, joint_work)
+        schedule = every_move(len(mixtures), n_rounds)
+        return schedule._replace(p_integrated=p_integrated, joint_work=_joint_work(mixtures, 1))
 
     chances = np.tile(
         np.transpose([_CHANCES[move] for move in MOVES]), (len(mixtures), 1, 1)
@@ -108,10 +108,13 @@ def default_schedule(
             row[:, LABELS] = row[:, COLLAPSED_LABELS] = 1.0
         elif rounds < 1.5 or len(mixture.urn.weights):
             row[:, LABELS] = 1.0
+        if len(mixture.repeat_chances):  # its runs move only with a draw of the noise
+            row[:, SPLIT_MERGE], row[:, CONJUGATE], row[:, MEANS] = _RUN_SPLITS, 1.0, 1.0
     if k := np.count_nonzero(roles):
         chances[..., MEANS] = 0.0  # the collapsed move does their work
         chances[..., COLLAPSED_LABELS] *= min(_COLLAPSED_WORK / (n_times * k**2), 1.0)
-    return Schedule(1, chances, min(max(round(rounds), 1), _MOST_ROUNDS), p_integrated, joint_work)
+    n_rounds = min(max(round(rounds), 1), _MOST_ROUNDS)
+    return Schedule(1, chances, n_rounds, p_integrated, _joint_work(mixtures, n_rounds))
 
 
 @inner_kernel
