@@ -14,7 +14,7 @@ import pymc_dpssm as dp
 from pymc_dpssm.analysis.linear import scores
 from tests.support.helpers import as_idata, fixed_trace, sample
 from tests.support.mixture_models import DATA, build_model
-from tests.support.tiny_mixtures import TINY
+from tests.support.tiny_mixtures import PERSISTENT, TINY
 
 pytestmark = pytest.mark.pymc
 Y = np.array([0.2, -0.3, np.nan, 4.0, 3.1])
@@ -66,11 +66,15 @@ def test_a_new_cluster_is_integrated_to_its_student_t(outlier):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["sparse Pitman-Yor state", pytest.param("bivariate DP obs", marks=pytest.mark.validate)],
+    "tiny",
+    [
+        TINY["sparse Pitman-Yor state"],
+        pytest.param(TINY["bivariate DP obs"], marks=pytest.mark.validate),
+        pytest.param(PERSISTENT["sparse Pitman-Yor state"], marks=pytest.mark.validate),
+        pytest.param(PERSISTENT["finite obs"], marks=pytest.mark.validate),
+    ],
 )
-def test_leave_one_out_matches_refits(name):
-    tiny = TINY[name]
+def test_leave_one_out_matches_refits(tiny):
     y, model = DATA[:, : len(tiny.H)], build_model(tiny, DATA[:, : len(tiny.H)])
     idata = sample(model, 3000, tune=50, chains=1, dpm_cluster={"sweeps": 1})
     found = dp.log_likelihood(idata, "y", model=model, random_seed=0).log_likelihood["y"].values[0]

@@ -216,7 +216,9 @@ def one_step_ahead(
     States, labels and regimes see only the past. The parameters, a mixture's clusters and weights
     among them, are posterior draws and have seen all the fitted data. Gaussian noise is filtered
     exactly. With mixtures or regimes the filter keeps `components` histories: on a 500-point walk
-    with jumps, the scores from 64 differ from those from 512 by 0.01 on average.
+    with jumps, the scores from 64 differ from those from 512 by 0.01 on average. A label
+    that persists in a cluster which the fit has not seen keeps that cluster's variance, but draws
+    its mean anew.
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.kernels.density.posterior_density import gaussian_densities, random_density
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
+from pymc_dpssm.kernels.mixture.persistence import draw_run_bounds
 from pymc_dpssm.online.base.density_output import read_points, with_points
 from pymc_dpssm.specs.data.results import savable
 
@@ -107,7 +108,10 @@ def _finite_density(mixture: MixtureState, points: Array) -> Array:
 def _dp_density(mixture: MixtureState, points: Array, rng: np.random.Generator) -> Array:
     """Draw a Dirichlet process mixture's density at points (m, d), given its clusters."""
     urn, (means, covs) = mixture.urn, cluster_moments(mixture)
-    counts = np.bincount(mixture.labels + 1, minlength=urn.capacity + 1)[1:]
+    labels = mixture.labels
+    if len(mixture.repeat_chances):  # the urn has seen the first label of each run
+        labels = labels[draw_run_bounds(mixture, rng)[:-1]]
+    counts = np.bincount(labels + 1, minlength=urn.capacity + 1)[1:]
     counts, means, covs = counts[counts > 0], means[counts > 0], covs[counts > 0]
     return random_density(points, counts, means, covs, urn.alpha, urn.discount, mixture.base, rng)
 
@@ -127,6 +131,7 @@ def noise_density(
     enter by their average, so the mean over draws is exact and bands are too narrow by no more
     than that rest, whose expected weight is alpha / (alpha + n) * (alpha / (alpha + 1))**12 after
     n active times (below 0.0003 at alpha = 1). A point mass away from zero adds no density.
+    With `persistence` this is the density in the long run, and n counts the fresh draws.
 
     Parameters
     ----------

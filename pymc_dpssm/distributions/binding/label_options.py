@@ -8,7 +8,7 @@ Gaussians, so a quadrature over the scale turns it into further Gaussian options
 from functools import lru_cache
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
@@ -72,6 +72,32 @@ def _urn_weights(mixture: MixtureState, new: Array, leave_out: bool) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def _stick_weights(mixture: MixtureState, new: Array, leave_out: bool) -> Array:
+    """Do as `_urn_weights` does for a fresh draw, in a mixture that keeps its clusters' weights."""
+    urn, counts = mixture.urn, np.bincount(mixture.labels + 1)[None, 1:]
+    if leave_out:
+        counts = counts - (mixture.labels[:, None] == np.arange(counts.size))
+    shares, unused = np.split(special.softmax(mixture.log_weights), [counts.shape[1]])
+    rest = unused.sum() + (shares * (counts == 0)).sum(axis=1, keepdims=True)
+    rest *= np.count_nonzero(counts, axis=1, keepdims=True) < urn.capacity
+    on = urn.p_active * np.hstack([shares * (counts > 0), rest * new])
+    weights = np.hstack([np.full(rest.shape, 1 - urn.p_active), on])
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _between_neighbours(mixture: MixtureState, fresh: Array) -> Array:
+    """The law (T, options) of each label given the others, from that of a `fresh` draw."""
+    if not len(mixture.repeat_chances):
+        return fresh
+    fresh = np.broadcast_to(fresh, (len(mixture.labels), fresh.shape[1]))
+    chances = mixture.repeat_chances[:, None]
+    is_label = mixture.labels[:, None] + 1 == np.arange(fresh.shape[1])
+    weights = chances * np.roll(is_label, 1, axis=0) + (1 - chances) * fresh
+    arriving = (fresh[:-1] * is_label[1:]).sum(axis=1, keepdims=True)
+    weights[:-1] *= chances[1:] * is_label[1:] + (1 - chances[1:]) * arriving
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def _over_gaps(mixture: MixtureState, weights: Array) -> Array:
     """A mixture's weights (1 or T, options), with the chance of no jump that each gap gives."""
     if not len(mixture.quiet_odds):
@@ -110,13 +136,21 @@ def _noise_options(
             mixture.base.mu,
             covs,
         )
-        tables.append(_urn_weights(mixture, weights, leave_out))
+        weigh = _stick_weights if len(mixture.log_weights) else _urn_weights
+        tables.append(weigh(mixture, weights, leave_out))
     tables = list(map(_over_gaps, mixtures, tables))
+    if leave_out:
+        tables = list(map(_between_neighbours, mixtures, tables))
     weights = np.zeros((len(tables), *np.max([(1, 1), *(t.shape for t in tables)], axis=0)))
     for row, table in zip(weights, tables, strict=True):
         row[:, : table.shape[1]] = table
     sources = np.array([mixture.source for mixture in mixtures], np.int64)
-    return bank, LabelOptions(sources, np.array([t.shape[1] for t in tables], np.int64), weights)
+    options = LabelOptions(sources, np.array([t.shape[1] for t in tables], np.int64), weights)
+    if leave_out or not any(len(mixture.repeat_chances) for mixture in mixtures):
+        return bank, options
+    n_times = max(len(mixture.repeat_chances) for mixture in mixtures)
+    chances = [np.resize(mixture.repeat_chances, n_times) for mixture in mixtures]  # or zeros
+    return bank, options._replace(repeat_chances=np.array(chances))
 
 
 def label_options(

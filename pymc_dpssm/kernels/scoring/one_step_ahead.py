@@ -40,6 +40,7 @@ from pymc_dpssm.kernels.runtime.jit import inline_jit, kernel
 from pymc_dpssm.kernels.scoring.label_combinations import (
     LabelOptions,
     count_combinations,
+    repeat_factor,
     set_combination,
 )
 from pymc_dpssm.kernels.scoring.signal import (
@@ -71,6 +72,7 @@ class _Histories(NamedTuple):
     """
 
     kept: GaussianComponents
+    combinations: Array  # (histories, 2) of each one's last labels, in the two noises
     propagated: GaussianComponents  # each history under each regime, before the state noise
     signals: GaussianComponents  # of those
     log_weights: Array  # of the candidates
@@ -147,6 +149,7 @@ def _weigh_candidates(
 ) -> int:
     """Weigh every extension of the histories, add its prediction, and return their number."""
     p, signal, count = sizes(model)[2], work.signal_work.scratch, 0
+    persists = len(options[0].repeat_chances) + len(options[1].repeat_chances) > 0
     for regime in range(chain.log_transition_matrix.shape[1]):
         set_regime(model, chain, t, regime)
         _propagate(model, t, chain, regime, n_kept, work)
@@ -160,6 +163,12 @@ def _weigh_candidates(
                 n_present = load_signal_rows(model, y, t, work.signal_work)
                 for k in range(regime * n_kept, (regime + 1) * n_kept):
                     log_weight = work.propagated.log_weights[k] + log_prior
+                    if persists and log_weight > -np.inf:
+                        before = work.combinations[k - regime * n_kept]
+                        log_weight += np.log(
+                            repeat_factor(options[0], t, state_option, before[0])
+                            * repeat_factor(options[1], t, obs_option, before[1])
+                        )
                     if log_weight > -np.inf:
                         copy_gaussian_state(signal, component(work.signals, k, signal), p)
                         add_scaled(signal.mean, 1.0, work.noise.mean, p)
@@ -206,6 +215,7 @@ def _keep_survivors(
             model, y, t, Filter(survivor, kalman.state_noise, kalman.obs, kalman.pattern), False
         )
         work.kept.log_weights[count], work.kept.regimes[count] = work.log_weights[candidate], regime
+        work.combinations[count, 0], work.combinations[count, 1] = state_option, obs_option
         count += 1
     return count
 
@@ -255,6 +265,7 @@ def filter_mixture(
     size = max_components if n_options > 1 else 1
     work = _Histories(
         new_components(size, n),
+        np.zeros((size, 2), np.int64),
         new_components(size * n_regimes, n),
         new_components(size * n_regimes, p),
         np.empty(size * n_options),
