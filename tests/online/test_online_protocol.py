@@ -150,9 +150,9 @@ def test_damaged_and_foreign_files_are_refused(tmp_path):
     path.write_bytes(good)
     with pytest.raises(ValueError, match="holds a ParticleFilter"):
         dp.SequentialMixture.load(path)
-    header = json.loads(np.load(path)["header"].tobytes()) | {"format": 2}
+    header = json.loads(np.load(path)["header"].tobytes()) | {"format": 99}
     np.savez(tmp_path / "new.npz", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         tracker.load(tmp_path / "new.npz")
     assert tracker.steps == 10
 

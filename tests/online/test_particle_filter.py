@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_dpssm as dp
 from tests.support import tiny_mixtures as tm
 from tests.support.helpers import quick_and_long
-from tests.support.mixture_models import DATA
+from tests.support.mixture_models import DATA, noise_of
 from tests.support.oracle import Dense, diagonal_blocks
 from tests.support.tiny_switching import TINY as SWITCHING
 
@@ -68,12 +68,7 @@ def tiny_gaps(tiny, count, period=None, **options):
     y = DATA[:, : len(tiny.H)]
 
     def build():
-        base = dp.NormalInverseWishart(tiny.mu, tm.KAPPA, tm.NU, tiny.scale)
-        noise = dp.DPMixture("e", tm.ALPHA, base, tiny.p_active, tiny.discount)
-        noise = (
-            dp.GaussianMixture("e", tm.WEIGHTS, tm.MEANS, tm.VARIANCES) if tiny.finite else noise
-        )
-        state, obs = (noise, dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
+        state, obs = (noise_of(tiny), dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
         system = dp.LinearSystem(tiny.A, tiny.H, state, initial_mean=0, initial_cov=1)
         tracker = dp.ParticleFilter(system, obs, 40, 3, 0, **options)
         if period:
@@ -101,6 +96,38 @@ def test_evidence_and_jumps_match_enumeration(name, proposal, effort):
 @pytest.mark.parametrize("name", ["sparse Pitman-Yor state", "DP obs"])
 def test_the_first_redraw_of_the_clusters_is_exact(name, effort):
     assert tiny_gaps(tm.TINY[name], 200 * effort, period=3) < 4
+
+
+@pytest.mark.parametrize("options", [{}, {"proposal": "prior"}, {"period": 3}], ids=str)
+@quick_and_long(
+    ["finite state", "DP obs", "sparse Pitman-Yor state", "sparse Pitman-Yor obs"],
+    ["sparse Pitman-Yor state"],
+    10,
+)
+def test_labels_that_persist_match_enumeration(name, options, effort):
+    assert tiny_gaps(tm.PERSISTENT[name], 100 * effort, **options) < 4
+
+
+def test_a_persistence_that_the_filter_ignores_is_caught():
+    wrong = tm.Tiny(True, p_active=0.7, discount=0.3)
+    wrong.label_prior = tm.PERSISTENT["sparse Pitman-Yor state"].label_prior
+    assert tiny_gaps(wrong, 100) > 4
+
+
+def test_the_urn_counts_the_runs_that_were_seen_and_a_checkpoint_resumes_them(tmp_path):
+    y, constant = np.random.default_rng(0).normal(size=2400), dp.Level(None, 0, 0)
+    y[100:1100] = np.nan
+    base = dp.NormalInverseWishart(0, 1, 4, 4)
+    # One particle that draws from the prior, so that its counts have a known law.
+    noise = dp.DPMixture("e", 1, base, persistence=0.75)
+    tracker = dp.ParticleFilter(constant, noise, 1, random_seed=0, proposal="prior")
+    tracker.run(y[:1500])
+    tracker.save(tmp_path / "tracker")
+    resumed = dp.ParticleFilter.load(tmp_path / "tracker")
+    assert resumed.run(y[1500:]).equals(tracker.run(y[1500:]))
+    counts = tracker._arrays["swarm.counts"][: tracker._arrays["swarm.used"][0, 0]]
+    assert counts.min() > 0
+    assert abs(counts.sum() - stats.binom(1400, 0.25).mean()) < 4 * stats.binom(1400, 0.25).std()
 
 
 def test_a_wrong_urn_is_caught():

@@ -118,7 +118,7 @@ def label_in(code: int, m: int, bits: int) -> int:
 
 
 @inline_jit
-def list_priors(
+def _list_fresh_priors(
     mixtures: MixturePriors,
     particles: Particles,
     settings: FilterSettings,
@@ -126,7 +126,7 @@ def list_priors(
     m: int,
     priors: Array,
 ) -> None:
-    """Write the prior of each option. A full urn shares a new cluster's chance among the others."""
+    """Write the law of a fresh draw. A full urn shares a new cluster's chance among the others."""
     if mixtures.finite[m]:
         priors[0] = 0.0
         for k in range(mixtures.capacity[m]):
@@ -147,6 +147,28 @@ def list_priors(
             total += priors[k + 1]
         for k in range(used):
             priors[k + 1] *= p_active / total
+
+
+@inline_jit
+def list_priors(
+    mixtures: MixturePriors,
+    particles: Particles,
+    settings: FilterSettings,
+    i: int,
+    m: int,
+    t: int,
+    priors: Array,
+) -> int:
+    """Write the prior of each option at t. Returns the option that would be a repeat, or -1."""
+    _list_fresh_priors(mixtures, particles, settings, i, m, priors)
+    persistence, time = mixtures.persistence[m], settings.origin + t
+    if persistence == 0.0 or time == 0:
+        return -1
+    repeat = particles.history[i, (time - 1) % particles.history.shape[1], m] + 1
+    for option in range(option_count(mixtures, particles, i, m)):
+        priors[option] *= 1.0 - persistence
+    priors[repeat] += persistence
+    return repeat
 
 
 @inline_jit

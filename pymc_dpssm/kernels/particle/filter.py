@@ -9,6 +9,9 @@ whose factors are the urn or the Markov chain, and the Kalman filter's predictiv
 weights' sum estimates p(y_t | y_{1:t-1}). A step lists each particle's candidates, thins them to N
 (Fearnhead and Clifford 2003), and gives each survivor one Kalman step.
 
+A label that persists can equal the one before as a repeat or as a fresh draw. The two are one
+candidate, and only a survivor draws which it was, since the urn counts the fresh draws alone.
+
 By default the candidates are all labels and regimes, so they are chosen by their likelihood. The
 paper instead draws a single one from the prior, and resamples when the weights have spread.
 """
@@ -147,7 +150,7 @@ def _list_candidates(
         if particles.beliefs.log_weights[i] == -np.inf:
             continue
         for m in range(len(mixtures.size)):
-            list_priors(mixtures, particles, settings, i, m, options.priors[m])
+            list_priors(mixtures, particles, settings, i, m, t, options.priors[m])
             new_cluster = first_cluster(particles, settings, i, m) + particles.used[i, m]
             if settings.from_prior:
                 _draw_option(mixtures, particles, i, m, new_cluster, work, rng)
@@ -277,7 +280,13 @@ def _update_particles(
         set_regime(model, chain, t, labels[n_mixtures])
         load_code(model, mixtures, particles, settings, i, t, code, bits)
         for m in range(n_mixtures):
-            labels[m] = label_in(code, m, bits)
+            label = label_in(code, m, bits)
+            if mixtures.persistence[m] > 0.0:
+                priors = work.options.priors[m]
+                is_same = label + 1 == list_priors(mixtures, particles, settings, i, m, t, priors)
+                is_repeat = is_same and rng.random() * priors[label + 1] < mixtures.persistence[m]
+                labels[n_mixtures + 1 + m] = not is_repeat
+            labels[m] = label
             opens |= labels[m] == particles.used[i, m] and not mixtures.finite[m]
         if opens and not settings.from_prior:
             draw_new_clusters(
@@ -304,7 +313,9 @@ def _update_particles(
                         )
                     )
                     particles.counts[cluster], particles.used[i, m] = 0, labels[m] + 1
-                particles.counts[cluster] += 1
+                particles.counts[cluster] += (
+                    labels[n_mixtures + 1 + m] if mixtures.persistence[m] > 0.0 else 1
+                )
             out.n_clusters[t, m] += weight * particles.used[i, m]
         gaussian = component(particles.beliefs, i, window.gaussian)
         load_state_noise(model, t, NO_SOURCE, window.scratch.state_noise)

@@ -51,6 +51,7 @@ class MixturePriors(NamedTuple):
     weights: Array  # (M, K)
     is_on: Array  # (M, K) whether a finite component is anything but zero
     serves: Array  # (M, regimes) whether it is part of that regime's noise
+    persistence: Array
 
 
 class Particles(NamedTuple):
@@ -60,10 +61,12 @@ class Particles(NamedTuple):
     """
 
     beliefs: GaussianComponents  # (3 N,); the weights and regimes of the first N count
-    history: Array  # (N, H, M + 1) labels and last the regime, at the time modulo H
+    # (N, H, M + 1) labels and then the regime, at the time modulo H. If any labels persist, M more
+    # columns say whether each was a fresh draw.
+    history: Array
     used: Array  # (N, M) the number of clusters
     alpha: Array  # (N, M) the concentration
-    counts: Array  # (C,) the times that each cluster holds
+    counts: Array  # (C,) the fresh draws that each cluster holds
     means: Array  # (C, D)
     covs: Array  # (C, D, D)
     table: NIWTable  # (C,) each cluster's posterior, given the noises that have joined it

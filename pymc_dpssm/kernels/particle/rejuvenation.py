@@ -7,7 +7,8 @@ posteriors for good, so memory stays bounded.
 The first redraw is an exact Gibbs move. Later ones approximate: a noise that has joined its cluster
 is taken to be independent of the state that follows, and is never revised. A noise that
 was not seen, in a gap or under another regime, leaves the urn instead: it is only a draw from the
-particle's own clusters, and would make it too sure of them.
+particle's own clusters, and would make it too sure of them. Under persistence that holds for a run
+of which no time was seen.
 """
 
 import math
@@ -117,6 +118,18 @@ def _is_seen(model: KalmanModel, y: Array, mixtures: MixturePriors, m: int, t: i
 
 
 @inline_jit
+def _leaves_urn(mixtures: MixturePriors, particles: Particles, i: int, m: int, time: int) -> bool:
+    """Whether an unseen time is a whole draw of the urn. If its run goes on, the next time is."""
+    if mixtures.persistence[m] == 0.0:
+        return True
+    is_fresh = particles.history[i, :, len(mixtures.size) + 1 + m]
+    now, after = time % len(is_fresh), (time + 1) % len(is_fresh)
+    is_whole = is_fresh[now] > 0 and is_fresh[after] > 0
+    is_fresh[after] |= is_fresh[now]
+    return is_whole
+
+
+@inline_jit
 def _close_empty_clusters(particles: Particles, settings: FilterSettings, i: int, m: int) -> None:
     """Remove the clusters that hold no time, by moving the last cluster into each one's place.
 
@@ -165,7 +178,7 @@ def redraw_clusters(
             if labels[t] != OFF and _is_seen(model, y, mixtures, m, t):
                 posterior = table_entry(particles.table, start + labels[t], base, scratch_matrix)
                 add_point(posterior, _noise(mixtures, m, window, t))
-            elif labels[t] != OFF:
+            elif labels[t] != OFF and _leaves_urn(mixtures, particles, i, m, settings.origin + t):
                 particles.counts[start + labels[t]] -= 1
         for k in range(particles.used[i, m]):
             copy_entry(scratch_table, 0, particles.table, start + k)

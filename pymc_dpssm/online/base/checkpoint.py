@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_dpssm._types import Array
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # which adds a `ParticleFilter`'s persistence
 _LIBRARY, _HEADER = "pymc_dpssm", "header"
 _UNREADABLE = (
     zipfile.BadZipFile,

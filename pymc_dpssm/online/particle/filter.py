@@ -160,7 +160,7 @@ class ParticleFilter(OnlineFilter):
             alpha[:, m] = self._rng.gamma(shape, 1 / rate, particles)
         history_length = max(fields["period"] + fields["overlap"], lag + 1)
         sizes = len(parameters.initial_mean), mixtures.mu.shape[1], len(systems), history_length
-        self._arrays |= store.new_particles(alpha, *sizes)
+        self._arrays |= store.new_particles(alpha, *sizes, bool(mixtures.persistence.any()))
 
     def _kernel_arguments(
         self, origin: int
@@ -168,6 +168,8 @@ class ParticleFilter(OnlineFilter):
         """What the kernels take besides the model, whose first row is the time `origin`."""
         fields, arrays = self._fields, self._arrays
         settings = FilterSettings(origin, *(fields[key] for key in FilterSettings._fields[1:]))
+        # A checkpoint of format 1 has no persistence.
+        arrays.setdefault("sources.persistence", np.zeros(len(fields["mixtures"])))
         priors = (
             store.restored("chain", RegimeChain, arrays),
             store.restored("sources", MixturePriors, arrays),

@@ -110,11 +110,13 @@ def _mixture_priors(
         *(np.zeros((count, *shape)) for shape in ((), (), (2,), (d,), (), (), (d, d), (widest,))),
         np.zeros((count, widest), bool),
         np.ones((count, meta.dimensions.regimes), bool),
+        np.zeros(count),
     )  # type: ignore[call-arg]
     alphas = np.ones(count)
     for m, (site, capacity) in enumerate(zip(sites, capacities, strict=True)):
         name, size, coordinates = site.name, site.size, slice(site.start, site.start + site.size)
         prior = priors.hyperparameters(site)
+        mixtures.persistence[m] = prior.get("persistence", 0.0)
         if site.regimes is not None:
             mixtures.serves[m] = np.isin(np.arange(meta.dimensions.regimes), site.regimes)
         if site.finite:

@@ -35,7 +35,7 @@ def empty_table(count: int, d: int) -> NIWTable:
 
 
 def new_particles(
-    alpha: Array, n: int, d: int, regimes: int, history_length: int
+    alpha: Array, n: int, d: int, regimes: int, history_length: int, persists: bool
 ) -> dict[str, Array]:
     """The arrays of equally weighted particles without clusters, for alphas (N, M).
 
@@ -52,7 +52,7 @@ def new_particles(
     )  # type: ignore[call-arg]
     particles = Particles(
         gaussians,
-        np.zeros((count, history_length, mixtures + 1), np.int32),
+        np.zeros((count, history_length, mixtures * (1 + persists) + 1), np.int32),
         np.zeros((count, mixtures), np.int64),
         alpha,
         np.zeros(clusters, np.int64),
