@@ -2,7 +2,7 @@
 
 Each replication draws all variables and the data from the prior, fits the data, and ranks the true
 value of each label-free quantity among thinned posterior draws. Those ranks are uniform if the
-sampler is right. Chains start where they would for a user, not at the truth. The first four models
+sampler is right. Chains start where they would for a user, not at the truth. The first five models
 run as compiled chains, and one of them under `pm.sample()` as well.
 """
 
@@ -47,6 +47,14 @@ def fixed_states(y):
     dp.StateSpace("y", dp.Level(jumps, 0, 1) + fixed + drifting, noise, observed=y, steps=N_TIMES)
 
 
+def bursts(y):
+    """Jumps, beside errors whose persistence is learned."""
+    jumps = dp.DPMixture("jumps", 1, BASE, p_active=0.2, max_clusters=N_TIMES)
+    persistence = pm.Beta("persistence", 3, 2)
+    errors = dp.DPMixture("e", None, BASE, 1, 0.2, N_TIMES, persistence)
+    dp.StateSpace("y", dp.Level(jumps, 0, 1), errors, observed=y, steps=N_TIMES)
+
+
 def switching(y):
     regime = dp.MarkovChain("z", pm.Dirichlet("P", [[5, 2], [2, 4]]), steps=N_TIMES)
     calm = dp.Autoregressive(pm.Uniform("coef", 0, 0.9), dp.Gaussian(0.3), 0, 1)
@@ -72,6 +80,13 @@ def of_mixture(draws):
         "first two together": labels[:, 0] == labels[:, 1],
         "first alone": (labels == labels[:, :1]).sum(axis=1),
     }
+
+
+def of_runs(draws):
+    labels = draws["e_labels"].values
+    first_weight = np.take_along_axis(draws["e_log_weights"].values, labels[:, :1], 1)[:, 0]
+    changes = np.count_nonzero(np.diff(labels), axis=1)
+    return of_mixture(draws) | {"first weight": first_weight, "changes": changes}
 
 
 def of_path(draws):
@@ -105,6 +120,7 @@ STUDIES = {
     "DP state noise": Study(state_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
     "DP observation noise": Study(observation_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
     "fixed states": Study(fixed_states, of_mixture),
+    "bursts": Study(bursts, of_runs),
     "switching": Study(switching, of_path),
     # Any path spares the search for a start, which so few points do not need.
     "identification": Study(

@@ -14,7 +14,8 @@ from tests.support.helpers import PLAIN, fixed_trace, sample
 from tests.support.paths import REAL_DATA
 
 pytestmark = [pytest.mark.pymc, pytest.mark.validate]
-WELL_LOG = REAL_DATA / "well_log.csv"
+WELL_LOG, POUND_DOLLAR = REAL_DATA / "well_log.csv", REAL_DATA / "pound_dollar.csv"
+VOLATILITY_SCORE = -918.76  # as in test_nonlinear_studies.py
 
 
 def test_a_walk_with_jumps_converges_at_the_defaults():
@@ -53,6 +54,74 @@ def test_the_well_logs_level_follows_shifts_and_not_short_bursts():
     print("median gap", gaps.median(), "in bursts", gaps[[355, 715, 1215, 1428, 2775, 3952]].values)
     assert gaps.median() < 2300  # the sd of the ordinary noise
     assert gaps[[1215, 1428]].max() < 2 * 2300  # the data there are 15 and 25 sds away
+
+
+@pytest.mark.skipif(
+    not WELL_LOG.exists(), reason="the well log is not distributed with the project"
+)
+def test_under_persistence_the_well_logs_chains_agree_from_jumps_and_from_outliers():
+    y = pd.read_csv(WELL_LOG)["response"]
+    # Every large step is a jump. Labels that are all equal would be taken as not given.
+    from_jumps = {
+        "jumps_labels": np.where(y.diff().abs() > 7000, 0, -1).astype("int8"),
+        "errors_labels": (y.index == 100).astype("int8"),
+    }
+    with pm.Model(), pytest.warns(dp.IdentifiabilityWarning):
+        level = dp.Level(dp.DPMixture("jumps", p_active=0.01))
+        errors = dp.DPMixture("errors", persistence=pm.Beta("persistence", 1, 1))
+        dp.StateSpace("y", level, errors, observed=y)
+        idata = dp.sample(
+            6000, tune=500, chains=2, initvals=[from_jumps, {}], random_seed=1, progressbar=False
+        )
+        levels = dp.sample_states(idata, "y", thin=6, random_seed=1)[["state"]]
+    rhats, persistence = az.rhat(levels)["state"].values, idata.posterior["persistence"].values
+    print("R-hat", rhats.max(), "median", np.median(rhats), "persistence", persistence.mean(1))
+    print("its R-hat", az.rhat(persistence), "and ESS", az.ess(persistence))
+    medians = y.rolling(61, center=True, min_periods=1).median().values
+    gaps = levels["state"].values[..., 0] - medians
+    deepest = [355, 715, 1215, 1428, 2775, 3489, 3952]  # points of the bursts
+    print("data", (y - medians)[deepest].values, "level", gaps.mean(axis=(0, 1))[deepest])
+    is_followed = gaps[..., deepest] < (y - medians)[deepest].values / 2
+    print("followed", is_followed.mean(axis=1), "crossings", np.diff(is_followed, axis=1).sum(1))
+    assert rhats.max() <= 1.05
+    # The last has a flat floor of a dozen points, which the posterior takes for a level.
+    assert is_followed[..., :-1].mean(axis=(0, 1)).max() < 0.1
+
+
+@pytest.mark.skipif(
+    not POUND_DOLLAR.exists(), reason="the returns are not distributed with the project"
+)
+def test_persistent_noise_predicts_the_pound_dollar_returns_as_stochastic_volatility_does():
+    y = pd.read_csv(POUND_DOLLAR)["log_return_pct"]
+    y, zero, centred = y - y.mean(), dp.Level(None, 0, 0), dp.NormalInverseWishart(kappa=1e4)
+    with pm.Model():
+        noise = dp.DPMixture("e", base=centred, persistence=pm.Beta("persistence", 1, 1))
+        dp.StateSpace("y", zero, noise, observed=y)
+        idata = dp.sample(random_seed=1, progressbar=False)
+        score = float(dp.one_step_ahead(idata, "y", random_seed=1).log_score.sum())
+        print(az.summary(dp.diagnostics(idata, "y", thin=2)))
+    # That score's clusters have seen all the data. The filter's have seen only the past.
+    noise = dp.DPMixture(
+        "e", base=centred, persistence=float(idata.posterior["persistence"].mean())
+    )
+    tracker = dp.ParticleFilter(zero, noise, random_seed=1, like=y)
+    tracker.run(y, progressbar=False)
+    print("one step ahead", score, "online", tracker.log_evidence)
+    assert score > VOLATILITY_SCORE - 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tenfold_fall_of_the_sd_is_found_at_once(seed):
+    y = np.random.default_rng(seed).normal(size=200) * np.repeat([1, 0.1], 100)
+    with pm.Model():
+        noise = dp.DPMixture("e", base=dp.NormalInverseWishart(kappa=1e4), persistence=0.995)
+        dp.StateSpace("y", dp.Level(None, 0, 0), noise, observed=y)
+        draws = dp.sample(200, tune=30, random_seed=1, progressbar=False).posterior
+    variances = np.take_along_axis(draws["e_covs"].values[..., 0, 0], draws["e_labels"].values, 2)
+    falls = np.diff(np.log(variances)).argmin(axis=2) + 1
+    print(np.quantile(falls, [0.01, 0.99]), az.ess(np.log(variances[..., 150])))
+    assert (abs(falls - 100) <= 5).mean(axis=1).min() > 0.95
+    assert az.ess(np.log(variances[..., 150])) > 400
 
 
 def test_creatinine_jumps_are_found_and_no_outlier_is_one():
