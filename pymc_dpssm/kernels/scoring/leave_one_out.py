@@ -253,7 +253,9 @@ def _log_regime_weight(model: KalmanModel, chain: RegimeChain, t: int, regime: i
     weight = log_transition_matrix[
         len(log_transition_matrix) - 1 if is_first else model.regime[t - 1], regime
     ]
-    return weight + (0.0 if is_last else log_transition_matrix[regime, model.regime[t + 1]])
+    if is_last:
+        return weight
+    return weight + chain_at(model, chain, t + 1).log_transition_matrix[regime, model.regime[t + 1]]
 
 
 @inline_jit

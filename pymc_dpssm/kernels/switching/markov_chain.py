@@ -2,10 +2,11 @@
 
 The regime z_t picks the system arrays and noises at time t, and follows
 
-    P(z_t = j | z_{t-1} = i) = P[i, j],
+    P(z_t = j | z_{t-1} = i) = P_t[i, j],
 
-so the rows of the transition matrix P sum to one. The law of the first regime is stored as one more
-row, as if the chain came from an extra regime m. The first time then needs no special case.
+so the rows of the transition matrix sum to one, and P_t governs the step into t. The law of the
+first regime is stored as one more row, as if the chain came from an extra regime m. The first time
+then needs no special case.
 """
 
 from typing import NamedTuple
@@ -22,8 +23,8 @@ class RegimeChain(NamedTuple):
     """A Markov chain over m regimes, and the noise sources that switch with it.
 
     The listed sources have one slot per regime, so their labels move with it. With m = 1 the chain
-    leaves the model's regimes, whatever they are, alone. A panel's members may each have their own
-    `log_transition_matrix`, in turn.
+    leaves the model's regimes, whatever they are, alone. The `log_transition_matrix` has m + 1 rows
+    in all, or that many for each member of a panel, or for each time.
     """
 
     log_transition_matrix: (
@@ -41,7 +42,7 @@ def new_chain(
 ) -> RegimeChain:
     """Build a chain from `transition_matrix` (m, m) and the first regime's law `initial` (m,).
 
-    Both may have a leading axis over a panel's members.
+    Both may have a leading axis over a panel's members, or over the times.
     """
     rows = np.concatenate([transition_matrix, np.expand_dims(initial, -2)], -2).reshape(
         -1, transition_matrix.shape[-1]
@@ -59,13 +60,17 @@ def no_chain() -> RegimeChain:
 
 
 @view_jit
+def _rows_into(matrices: Array, member: Array, t: int) -> Array:
+    """Return the m + 1 rows that govern the step into t, of those that a `RegimeChain` has."""
+    rows = matrices.shape[1] + 1
+    by_member = len(matrices) < rows * len(member)
+    return member_rows(matrices, rows, member_at(member, t) if by_member else t)
+
+
+@view_jit
 def chain_at(model: KalmanModel, chain: RegimeChain, t: int) -> RegimeChain:
-    """Return the chain of the member at t."""
-    log_transition_matrix = member_rows(
-        chain.log_transition_matrix,
-        chain.log_transition_matrix.shape[1] + 1,
-        member_at(model.member, t),
-    )
+    """Return the chain with the one matrix that governs the step into t."""
+    log_transition_matrix = _rows_into(chain.log_transition_matrix, model.member, t)
     return RegimeChain(log_transition_matrix, chain.state_sources, chain.obs_sources)
 
 
@@ -88,7 +93,7 @@ def draw_regimes(log_transition_matrix: Array, path: Array, member: Array, unifo
     for t in range(len(path)):
         if path[t] < 0:
             previous = m if t == 0 or is_series_start(member, t) else path[t - 1]
-            law = member_rows(probabilities, m + 1, member_at(member, t))[previous]
+            law = _rows_into(probabilities, member, t)[previous]
             path[t], used = sample_categorical(law, m, uniforms[used]), used + 1
 
 

@@ -7,7 +7,7 @@ number of components; dropping histories freely, as Balenzuela et al. (2020) do,
 The backward pass picks one regime at a time. Given the regimes z_t+1..T already picked, it draws a
 history i that was kept at t, with filter weight w_t(i) and last regime z_t(i), in proportion to
 
-    w_t(i) P[z_t(i), z_t+1] p(y_t+1..T | y_1..t, i, z_t+1..T),
+    w_t(i) P_t+1[z_t(i), z_t+1] p(y_t+1..T | y_1..t, i, z_t+1..T),
 
 and keeps only that last regime. The backward information filter carries the last factor. The pass
 never conditions on a sampled state, so singular noise does not stall it.
@@ -71,9 +71,10 @@ def _filter_forward(
             if reference_index == NO_REFERENCE
             else current[t] * gaussian_sum.counts[N_KEPT] + reference_index
         )
+        step = chain_at(model, chain, t)
         for regime in range(chain.log_transition_matrix.shape[1]):
             set_regime(model, chain, t, regime)
-            predict_candidates(model, t, chain, regime, 0.0, gaussian_sum, t - start)
+            predict_candidates(model, t, step, regime, 0.0, gaussian_sum, t - start)
             update_candidates(model, y, t, gaussian_sum)
         log_density, reference_index = resample_candidates(
             model, gaussian_sum, t - start + 1, reference, uniforms[t]
@@ -102,12 +103,11 @@ def _draw_backward(
         load_state_noise(model, stop, NO_SOURCE, backward.state_noise)
     for t in range(stop - 1, start - 1, -1):
         first, best = (t - start + 1) * gaussian_sum.max_components, -np.inf
+        onward = chain_at(model, chain, min(t + 1, stop - 1)).log_transition_matrix
         for i in range(n_kept[t]):
             log_weight = kept.log_weights[np.uint64(first + i)]
             if t + 1 < stop:
-                log_weight += chain.log_transition_matrix[
-                    np.uint64(kept.regimes[first + i]), regime
-                ]
+                log_weight += onward[np.uint64(kept.regimes[first + i]), regime]
             if log_weight > -np.inf:
                 gaussian = component(kept, first + i, gaussian_sum.kalman.gaussian)
                 log_weight += condition(gaussian, backward.message, n)
@@ -145,12 +145,12 @@ def sweep_regimes(
     log_evidence, stop = 0.0, 0
     while stop < len(y):
         start, stop = stop, member_stop(model.member, stop, len(y))
-        time_range, member_chain = (start, stop), chain_at(model, chain, start)
+        time_range = start, stop
         log_evidence += _filter_forward(
-            model, y, time_range, member_chain, reference, gaussian_sum, uniforms[0], n_kept
+            model, y, time_range, chain, reference, gaussian_sum, uniforms[0], n_kept
         )
         if not _draw_backward(
-            model, y, time_range, member_chain, gaussian_sum, backward, uniforms[1], n_kept
+            model, y, time_range, chain, gaussian_sum, backward, uniforms[1], n_kept
         ):
             log_evidence = -np.inf
             for t in range(start, stop):
