@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dpssm._types import Array
+from pymc_dpssm._types import Array, Like
 from pymc_dpssm.analysis.birth_death.fit import find_birth_death_fit
 from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
@@ -24,6 +24,11 @@ from pymc_dpssm.analysis.linear.extend_model import (
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.analysis.linear.future import later_values
+from pymc_dpssm.analysis.linear.future_transitions import (
+    FutureTransitions,
+    read_future_transitions,
+    refuse_unused_transitions,
+)
 from pymc_dpssm.analysis.linear.new_times import are_times, future_times, read_times
 from pymc_dpssm.analysis.linear.state_projection import StateProjection
 from pymc_dpssm.analysis.linear.undetermined import warn_of_undetermined
@@ -34,7 +39,7 @@ from pymc_dpssm.distributions.linear.meta import StateSpaceMeta
 from pymc_dpssm.distributions.switching.markov_chain import check_regimes
 from pymc_dpssm.specs.data.alignment import require_rows, rows_at
 from pymc_dpssm.specs.data.gaps import require_times
-from pymc_dpssm.specs.data.observed import input_shape
+from pymc_dpssm.specs.data.observed import SeriesTimes, input_shape
 from pymc_dpssm.specs.data.panel import Panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import Parameter, whole_number
@@ -81,6 +86,7 @@ def _draw_times(
     future: dict[str, Array],
     regime: Array | None,
     random_seed: Any,
+    transitions: FutureTransitions | None = None,
 ) -> xr.Dataset:
     """Draw the states and the observations at the new times, once for each posterior draw.
 
@@ -94,6 +100,8 @@ def _draw_times(
     regimes = np.empty(shape, label_dtype(meta.dimensions.regimes))
     for position, at_point in fit.draws():
         extended = extend_model(meta, fit.among_used_regimes(at_point), times, future)
+        if transitions is not None:
+            extended = transitions.applied(position, extended, times)
         if not any(position) and not new.all():
             warn_of_undetermined(meta, extended.model, extended.y, new)
         model = with_new_labels(meta, extended, new, rng, regime)
@@ -173,6 +181,7 @@ def forecast(
     *,
     origin: Any = None,
     points: int | None = None,
+    P: Like = None,
     thin: int = 1,
     model: pm.Model | None = None,
     random_seed: Any = None,
@@ -204,6 +213,11 @@ def forecast(
         so a strict backtest needs a fit to the shorter series.
     points : int, optional
         Per future time of a `BirthDeathMixture`; by default as many as at the last.
+    P : tensor_like, optional
+        (steps, m, m): the future values of a `MarkovChain`'s `P`, if that varies in time. `P[0]`
+        governs the step into the first new time. An expression of the model's variables is
+        evaluated at each draw. One matrix, (m, m), holds at all new times. Up to the end of the
+        data the default is the model's own.
     thin : int, default 1
         Use every `thin`-th draw.
     model : Model, optional
@@ -249,11 +263,13 @@ def forecast(
             raise ValueError(
                 "`inputs` or `origin` was given, but a BirthDeathMixture takes neither."
             )
+        refuse_unused_transitions(birth_death_fit, P)
         return birth_death_fit.forecast(_count(steps), points, np.random.default_rng(random_seed))
     if points is not None:
         raise ValueError(f"`points` was given as {points!r}, but only a BirthDeathMixture has any.")
     fit = open_fit(idata, name, model, thin)
     n_known = _times_known(fit.time, origin)
+    refuse_unused_transitions(fit, P)
     if isinstance(fit, LinearFit) and fit.meta.continuous is not None:
         return _forecast_over_gaps(fit, steps, n_known, inputs, random_seed)
     _require_room(fit, steps := _count(steps))
@@ -273,9 +289,16 @@ def forecast(
     panel_index = fit.panel_index.moved(np.searchsorted(places, first + seen), steps, len(time))
     defaults = later_values(fit.meta, time) if past_end else {}
     future = read_future(fit.meta, inputs, time, past_end, panel_index, defaults)
+    transitions = read_future_transitions(
+        fit,
+        P,
+        SeriesTimes(RowLayout.as_given(time), panel_index),
+        past_end,
+        " Or extend it, pad `observed` with NaN, and forecast from `origin`.",
+    )
     times = extended_times(fit, seen, steps)
     meta = for_forecast(fit, times, time[panel_index.time])
-    return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed)
+    return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed, transitions)
 
 
 def simulate(
@@ -285,6 +308,7 @@ def simulate(
     *,
     steps: Any = None,
     regime: Any = None,
+    P: Like = None,
     thin: int = 1,
     model: pm.Model | None = None,
     random_seed: Any = None,
@@ -304,6 +328,9 @@ def simulate(
         Needed if there are no inputs. Under a `time_unit` it counts units, or lists the times.
     regime : int or array_like, optional
         One regime to hold, or a path (steps,). By default the Markov chain draws it.
+    P : tensor_like, optional
+        (steps, m, m), as in `forecast`, for a chain that varies in time. `P[0]` governs no step
+        here. It gives the law of the first regime, unless the chain has an `initial`.
 
     Returns
     -------
@@ -330,6 +357,11 @@ def simulate(
     _require_room(fit, steps)
     panel_index = fit.panel_index.moved(0, steps, steps)
     future = read_future(fit.meta, inputs, layout, True, panel_index)
+    if regime is not None and P is not None:
+        raise ValueError("`regime` and `P` were both given, but a known path needs no `P`.")
+    transitions = read_future_transitions(
+        fit, P, SeriesTimes(layout, panel_index), regime is None, " Or pass `regime`."
+    )
     if regime is None:
         require_chain(fit, "Pass `regime`.")
     else:
@@ -351,4 +383,5 @@ def simulate(
         future,
         regime,
         random_seed,
+        transitions,
     )

@@ -22,7 +22,7 @@ from pymc_dpssm.distributions.mixture.gap_rvs import draw_mixture_labels, jump_c
 from pymc_dpssm.kernels.dirichlet.niw import draw_clusters
 from pymc_dpssm.kernels.kalman.model import NO_PANEL, KalmanModel, NoiseBank
 from pymc_dpssm.kernels.mixture.model import MixtureState, coordinates_of
-from pymc_dpssm.kernels.switching.markov_chain import draw_regimes
+from pymc_dpssm.kernels.switching.markov_chain import RegimeChain, draw_regimes
 from pymc_dpssm.specs.data.gaps import gaps_before
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import PanelIndex
@@ -143,6 +143,16 @@ def _of_members(array: Array, rows: int, origin: Array) -> Array:
     return array.reshape(-1, rows, *array.shape[1:])[origin].reshape(-1, *array.shape[1:])
 
 
+def _extended_chain(chain: RegimeChain, n_fitted: int, times: ExtendedTimes) -> RegimeChain:
+    """The chain at other times. If it varies, a member's last matrix stands in after its end."""
+    matrices, rows = chain.log_transition_matrix, chain.log_transition_matrix.shape[1] + 1
+    if len(matrices) == rows * n_fitted:
+        matrices = matrices.reshape(n_fitted, rows, -1)[times.rows].reshape(-1, rows - 1)
+    else:
+        matrices = _of_members(matrices, rows, times.origin)
+    return chain._replace(log_transition_matrix=matrices)
+
+
 def _at_gaps(mixture: MixtureState, meta: StateSpaceMeta) -> MixtureState:
     """A mixture with the odds of no jump that the gaps in `meta` give."""
     if meta.continuous is None or not len(mixture.quiet_odds):
@@ -184,16 +194,11 @@ def extend_model(
         obs_labels=parameters.obs_labels[:, rows],
         regime=parameters.regime[rows] if regimes > 1 else np.zeros(len(rows), np.int32),
     )
-    log_transition_matrix = at_point.chain.log_transition_matrix
     return at_point._replace(
         model=meta.dimensions.model(meta.arrays(parameters, member)),
         mixtures=[_at_gaps(mixture, meta) for mixture in at_point.mixtures],
         y=np.where(is_new[:, None], np.nan, at_point.y[rows]),
-        chain=at_point.chain._replace(
-            log_transition_matrix=_of_members(
-                log_transition_matrix, log_transition_matrix.shape[1] + 1, origin
-            )
-        ),
+        chain=_extended_chain(at_point.chain, len(at_point.y), times),
     )
 
 

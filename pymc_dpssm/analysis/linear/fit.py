@@ -109,6 +109,10 @@ class LinearFit(Draws):
         point = {name: values[draw] for name, values in self.values.items()}
         return with_variance_floor(self.evaluator(point))
 
+    def draws_of(self, variable: Tensor) -> Array:
+        """The draws (chain, draw, ...) of any of the model's random variables."""
+        return self._read(variable)
+
     def draws(self) -> Iterator[tuple[tuple[int, ...], ModelAtPoint]]:
         """Each draw with its (chain, draw) position."""
         for position in np.ndindex(self.shape):

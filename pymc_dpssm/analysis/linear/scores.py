@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_dpssm._compat import set_trace_group, trace_group
-from pymc_dpssm._types import Array
+from pymc_dpssm._types import Array, Like
 from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,
@@ -18,13 +18,14 @@ from pymc_dpssm.analysis.linear.extend_model import (
     require_chain,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.future_transitions import read_future_transitions, varying_chain
 from pymc_dpssm.distributions.binding.label_options import label_options
 from pymc_dpssm.kernels.kalman.filtering import kalman_filter
 from pymc_dpssm.kernels.kalman.model import DIFFUSE, FIXED, KalmanModel
 from pymc_dpssm.kernels.scoring.leave_one_out import leave_one_out
 from pymc_dpssm.kernels.scoring.one_step_ahead import filter_mixture
 from pymc_dpssm.specs.data.gaps import require_times
-from pymc_dpssm.specs.data.observed import read_observed
+from pymc_dpssm.specs.data.observed import SeriesTimes, read_observed
 from pymc_dpssm.specs.data.panel import Panel, check_spacing, fitted_rows, read_panel
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import whole_number
@@ -143,10 +144,10 @@ def _fitted_members(fit: LinearFit, panel: Panel) -> Array:
     """
     origin, members = fitted_rows(panel, fit.panel_index.members), panel.members
     log_transition_matrix = fit.first.chain.log_transition_matrix
-    if (origin < 0).any() and (
-        fit.meta.differs_by_member
-        or len(log_transition_matrix) > log_transition_matrix.shape[1] + 1
-    ):
+    chain_differs = len(log_transition_matrix) > log_transition_matrix.shape[1] + 1
+    if (op := varying_chain(fit)) is not None:
+        chain_differs = op.differs_by_member
+    if (origin < 0).any() and (fit.meta.differs_by_member or chain_differs):
         raise ValueError(
             f"`observed` has the new member {members[origin < 0].tolist()[0]!r}, but the fit has "
             "parameters or a default initial state per member. Pass a Panel of fitted members."
@@ -206,6 +207,7 @@ def one_step_ahead(
     *,
     observed: Any = None,
     inputs: Any = None,
+    P: Like = None,
     thin: int | None = None,
     components: int = 64,
     model: pm.Model | None = None,
@@ -226,6 +228,8 @@ def one_step_ahead(
         A held-out record to score in place of the fitted one, with its inputs as in `forecast`.
         It starts from the initial state's prior. A panel's may have new members, if nothing in the
         model differs by member.
+    P : tensor_like, optional
+        The held-out record's transition matrices, as in `simulate`.
     thin : int, optional
         Use every `thin`-th draw. The default leaves about 100.
     components : int, default 64
@@ -264,19 +268,23 @@ def one_step_ahead(
     fit = LinearFit.of_series(idata, name, model, 1 if thin is None else thin)
     if thin is None:
         fit.keep_about(_ONE_STEP_DRAWS)
-    y, time, panel_index = fit.y, fit.time, fit.panel_index
+    y, time, panel_index, transitions = fit.y, fit.time, fit.panel_index, None
     if observed is not None:
         y, layout, panel_index, times = _read_held_out(fit, observed)
         is_seen = ~np.isnan(y).all(axis=1)
         future = read_future(fit.meta, inputs, layout, True, panel_index, is_observed=is_seen)
         time, meta = layout.index, for_record(fit.meta, layout.index, panel_index)
-    elif inputs is not None:
-        raise ValueError("`inputs` was given without the `observed` record that it drives.")
+        transitions = read_future_transitions(fit, P, SeriesTimes(layout, panel_index), True)
+    elif inputs is not None or P is not None:
+        given = "P" if inputs is None else "inputs"
+        raise ValueError(f"`{given}` was given without the `observed` record that it drives.")
     rng, count = np.random.default_rng(random_seed), np.prod(fit.shape)
     score, moments = np.full(len(y), -np.inf), np.zeros((3, *y.shape))
-    for _, at_point in fit.draws():
+    for position, at_point in fit.draws():
         if observed is not None:
             at_point = extend_model(meta, at_point, times, future)._replace(y=at_point.y)
+        if transitions is not None:
+            at_point = transitions.applied(position, at_point, times)
         offered, choices = label_options(at_point, False, rng)
         uniforms = rng.random(len(y))
         predictions = filter_mixture(offered, y, choices, at_point.chain, components, uniforms)

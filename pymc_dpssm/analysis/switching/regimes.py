@@ -12,8 +12,7 @@ from pymc_dpssm.analysis.linear.fit import JumpMarkovFit, LinearFit
 from pymc_dpssm.analysis.linear.relabelling import jump_markov_axes, renumbered
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
-from pymc_dpssm.kernels.kalman.model import NO_PANEL
-from pymc_dpssm.kernels.switching.markov_chain import count_transitions, first_times
+from pymc_dpssm.kernels.switching.markov_chain import first_times
 from pymc_dpssm.specs.data.results import savable
 
 
@@ -102,11 +101,13 @@ def _read_axes(fit: LinearFit, axes: Any) -> dict[str, tuple[int, ...]]:
 def _log_terms(at_point: ModelAtPoint) -> tuple[float, float]:
     """A draw's log-likelihood, and the log probability of its path's transitions."""
     model, m = at_point.model, at_point.model.regimes
-    # The first axis has length one if the members share the matrix.
-    log_transitions = at_point.chain.log_transition_matrix.reshape(-1, m + 1, m)[:, :m]
-    paths = np.split(model.regime, first_times(model.member)[1:])
-    counts = np.array([count_transitions(path, m, NO_PANEL) for path in paths])
-    log_prior = np.sum(counts * np.where(counts > 0, log_transitions, 0))
+    matrices, path = at_point.chain.log_transition_matrix.reshape(-1, m + 1, m), model.regime
+    steps = np.delete(np.arange(len(path)), first_times(model.member))
+    # There is one matrix for each time, or for each member, or for all.
+    entries = (
+        steps if len(matrices) == len(path) else model.member[steps] if len(matrices) > 1 else 0
+    )
+    log_prior = matrices[entries, path[steps - 1], path[steps]].sum()
     return log_likelihood(model, at_point.y), float(log_prior)
 
 

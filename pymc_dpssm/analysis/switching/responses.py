@@ -24,6 +24,7 @@ import xarray as xr
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.linear.future_transitions import varying_chain
 from pymc_dpssm.distributions.linear.meta import INPUTS
 from pymc_dpssm.specs.data.parameters import Parameter, tails, whole_number
 
@@ -326,6 +327,8 @@ def mean_square_stability(
         raise ValueError(
             f"The `regime` of {fit.name!r} must be a MarkovChain, but is a fixed path."
         )
+    if varying_chain(fit) is not None:
+        raise ValueError(f"`P` of {fit.name!r} must be constant, but varies in time.")
     dynamics, m, radii = _dynamics(fit), fit.meta.dimensions.regimes, []
     for position in np.ndindex(fit.shape):
         probabilities = np.exp(fit.among_used_regimes(fit.at(position)).chain.log_transition_matrix)

@@ -3,9 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 
-from pymc_dpssm._compat import register_logp
+from pymc_dpssm._compat import is_random, register_logp
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.distributions.base.logp_helpers import (
     checked,
@@ -16,15 +20,25 @@ from pymc_dpssm.distributions.base.logp_helpers import (
 )
 from pymc_dpssm.distributions.base.path_rv import PathRV
 from pymc_dpssm.distributions.base.registration import SeriesRegistrar
+from pymc_dpssm.distributions.switching.varying_transitions import (
+    default_initial,
+    packed_transitions,
+)
 from pymc_dpssm.kernels.switching.markov_chain import draw_regimes, new_chain
 from pymc_dpssm.specs.data.members import for_all_members, placeholders
+from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel import Panel, check_members
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES, PanelIndex
-from pymc_dpssm.specs.data.parameters import whole_number
+from pymc_dpssm.specs.data.parameters import Parameter, typical_value, whole_number
 from pymc_dpssm.specs.switching.transitions import (
     SUM_TOLERANCE,
     read_initial,
     read_transition_matrix,
+)
+
+_ONE_MATRIX_PER_TIME = CheckAndRaise(
+    ValueError,
+    "`P` must have one matrix for each time of its MarkovChain. Resize both with pm.set_data.",
 )
 
 
@@ -70,12 +84,46 @@ class MarkovChainRV(PathRV):
         return pt.constant(np.array(lead + cycle))[places]
 
 
+class VaryingChainRV(MarkovChainRV):
+    """The random variable of a `MarkovChain` whose transition matrix varies in time.
+
+    Both that and the initial law have one entry for each packed time. A lead-in of its `start` is
+    the whole packed path.
+    """
+
+    signature = "(),(n,m,m),(n,m)->(t)"
+    __props__ = (*MarkovChainRV.__props__, "has_default_initial", "differs_by_member")
+    has_default_initial: bool
+    differs_by_member: bool  # in its parameters, and not only in the data that drive it
+    times: pd.Index | None = None  # of the matrices, if known. Only checks read it
+
+    def first_path(self, times: Tensor) -> Tensor:
+        if self.panel_index.is_panel and self.start[0]:
+            return pt.constant(self.panel_index.padded(np.array(self.start[0])))
+        return super().first_path(times)
+
+
+def _packed_path(op: MarkovChainRV, value: Tensor, transition_matrix: Tensor) -> Tensor:
+    if value.ndim != op.ndim_supp or transition_matrix.ndim != op.ndims_params[1]:
+        raise NotImplementedError("MarkovChain has a logp for one path, not for a batch of them.")
+    return op.panel_index.packed(value).astype("int64")
+
+
+def _checked_logp(
+    logp: Tensor, path: Tensor, m: int, transition_matrix: Tensor, initial: Tensor
+) -> Tensor:
+    logp = or_impossible(logp, pt.all((path >= 0) & (path < m)))
+    valid = pt.all(transition_matrix >= 0) & pt.all(
+        abs(transition_matrix.sum(axis=-1) - 1) <= SUM_TOLERANCE
+    )
+    valid &= pt.all(initial >= 0) & pt.all(abs(initial.sum(axis=-1) - 1) <= SUM_TOLERANCE)
+    return checked(logp, valid, "the rows of P, and initial, are probabilities")
+
+
 @register_logp(MarkovChainRV)
 def _logp(op: MarkovChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     (transition_matrix, initial), m = inputs[-2:], op.regimes
-    if values[0].ndim != op.ndim_supp or transition_matrix.ndim != op.ndims_params[1]:
-        raise NotImplementedError("MarkovChain has a logp for one path, not for a batch of them.")
-    path, n_laws = op.panel_index.packed(values[0]).astype("int64"), 1
+    path, n_laws = _packed_path(op, values[0], transition_matrix), 1
     rows = path
     if transition_matrix.ndim == 3:  # each member has its own law
         rows, n_laws = path + m * op.panel_index.member, op.panel_index.shape[0]
@@ -85,12 +133,22 @@ def _logp(op: MarkovChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
         times_log(slot_counts(firsts, n_laws * m), initial.ravel()).sum()
         + times_log(slot_counts(pairs, n_laws * m * m), transition_matrix.ravel()).sum()
     )
-    logp = or_impossible(logp, pt.all((path >= 0) & (path < m)))
-    valid = pt.all(transition_matrix >= 0) & pt.all(
-        abs(transition_matrix.sum(axis=-1) - 1) <= SUM_TOLERANCE
+    return _checked_logp(logp, path, m, transition_matrix, initial)
+
+
+@register_logp(VaryingChainRV)
+def _varying_logp(op: VaryingChainRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
+    (transition_matrix, initial), m = inputs[-2:], op.regimes
+    path = _packed_path(op, values[0], transition_matrix)
+    path = _ONE_MATRIX_PER_TIME(path, pt.eq(path.shape[0], transition_matrix.shape[0]))
+    regimes, offsets = pt.clip(path, 0, m - 1), m * pt.arange(path.shape[0])
+    firsts = op.panel_index.at_starts(offsets + regimes)
+    cells = op.panel_index.within_members((offsets[1:] + regimes[:-1]) * m + regimes[1:])
+    logp = (
+        pt.log(initial.ravel()[firsts]).sum()
+        + times_log(cells >= 0, transition_matrix.ravel()[pt.maximum(cells, 0)]).sum()
     )
-    valid &= pt.all(initial >= 0) & pt.all(abs(initial.sum(axis=-1) - 1) <= SUM_TOLERANCE)
-    return checked(logp, valid, "the rows of P, and initial, are probabilities")
+    return _checked_logp(logp, path, m, transition_matrix, initial)
 
 
 def _possible_path(
@@ -108,6 +166,56 @@ def _possible_path(
     return tuple(path[: path.index(following)]), tuple(path[path.index(following) :])
 
 
+def _possible_varying_path(
+    transition_matrix: Array, initial: Array, panel_index: PanelIndex
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """As `_possible_path` for packed laws (N, m, m) and (N, m). If not constant, it is a draw."""
+    starts = panel_index.with_length(len(initial)).starts
+    staying = transition_matrix.diagonal(0, 1, 2).copy()
+    staying[starts] = initial[starts]
+    if (can_last := (staying > 0).all(axis=0)).any():
+        return (), (int(np.argmax(can_last * staying.mean(axis=0))),)
+    path, chain = np.full(len(initial), -1, np.int32), new_chain(transition_matrix, initial, (), ())
+    medians = np.full(len(path), 0.5)
+    draw_regimes(chain.log_transition_matrix, path, panel_index.kernel_member, medians)
+    return tuple(path.tolist()), (int(path[-1]),)
+
+
+def _varying_chain(
+    given: Parameter, initial: Like, times: SeriesTimes
+) -> tuple[VaryingChainRV, Tensor, Tensor]:
+    """The Op of a chain whose `P` is (T, m, m), and its two laws at the packed times."""
+    matrix, panel_index, m = packed_transitions(given, times), times.panel_index, given.shape[-1]
+    # Data that drive a member's switches are no parameters of it, just as its regressors are not.
+    by_member = any(map(is_random, ancestors(placeholders(given.tensor))))
+    if initial is None:
+        first = default_initial(matrix, panel_index)
+    else:
+        check_members(law := read_initial(initial, given), panel_index, times.labels)
+        by_member |= bool(placeholders(law.tensor))
+        first = for_all_members(law.tensor, panel_index.members if panel_index.is_panel else None)
+    if panel_index.is_panel:
+        first = pt.broadcast_to(first, (panel_index.shape[0], m))[panel_index.member]
+    else:
+        first = pt.broadcast_to(first, (matrix.tensor.shape[0], m))
+    op = VaryingChainRV(
+        panel_index,
+        regimes=m,
+        start=_possible_varying_path(matrix.typical, typical_value(first), panel_index),
+        has_default_initial=initial is None,
+        differs_by_member=by_member,
+        dtype=label_dtype(m),
+    )
+    is_labelled = times.layout.is_binding or not isinstance(times.layout.index, pd.RangeIndex)
+    op.times = times.layout.index if is_labelled else given.index
+    return op, matrix.tensor, first
+
+
+def _varying_variable(op: VaryingChainRV, matrix: Tensor, first: Tensor, length: Tensor) -> Tensor:
+    matrix = _ONE_MATRIX_PER_TIME(matrix, pt.eq(matrix.shape[0], length))
+    return op.variable(length, matrix, first)
+
+
 def check_regimes(values: Array, count: int, argument: str) -> None:
     """Raise a ValueError that names `argument` unless all values are regimes below `count`."""
     wrong = ~np.isin(values, np.arange(count))
@@ -116,6 +224,12 @@ def check_regimes(values: Array, count: int, argument: str) -> None:
             f"`{argument}` must hold regimes from 0 to {count - 1}, but has "
             f"{values[wrong].flat[0]:g} at position {np.argmax(wrong)}."
         )
+
+
+def _is_known_dim(dims: Any) -> bool:
+    """Whether `dims` names a dimension that the model has, and so gives the number of times."""
+    names = dims if isinstance(dims, list | tuple) else [dims]
+    return any(name in pm.modelcontext(None).dim_lengths for name in names)
 
 
 class MarkovChain:
@@ -128,12 +242,16 @@ class MarkovChain:
     name : str
     P : tensor_like
         (m, m). `P[i, j]` is the probability of going from regime i to regime j: rows sum to one.
+        With the shape (T, m, m) it varies in time, and `P[t]` governs the step into t, from the
+        regime at t - 1 to that at t. So `P[0]` governs no step. Its times are matched to those of
+        `steps` as a system's matrices are to the data.
     initial : tensor_like, optional
-        (m,), the law of the regime at the first observation. The default is the stationary law,
-        or the uniform one if some regime cannot be reached from another.
+        (m,), the law of the regime at the first observation. The default is the stationary law of
+        `P`, or of its matrix at the first time, or the uniform law if under that some regime cannot
+        be reached from another.
     steps : int, labelled series or Panel, optional
-        T, if neither `dims` nor `observed` gives it. Each member of a panel gets its own path, and
-        may have its own `P` and `initial` through `per_member`.
+        T, if `dims`, `observed` and `P` do not give it. Each member of a panel gets its own path,
+        and may have its own `P` and `initial` through `per_member`.
     dims : str, optional
         The name of the time dimension, by default `{name}_time`. To follow `pm.set_data`, give the
         chain and the data one dimension.
@@ -157,11 +275,21 @@ class MarkovChain:
     Hamilton, J. D. (1989). A new approach to the economic analysis of nonstationary time series and
     the business cycle. Econometrica 57(2), 357-384.
 
+    Filardo, A. J. (1994). Business-cycle phases and their transitional dynamics. Journal of
+    Business and Economic Statistics 12(3), 299-308.
+
     Examples
     --------
     >>> with pm.Model():
     ...     P = pm.Dirichlet("P", [[8, 1], [1, 8]])
     ...     regime = dp.MarkovChain("regime", P, steps=100)
+
+    A load that makes regime 1 likelier, whichever regime came before:
+
+    >>> load = np.linspace(-1, 1, 100)[:, None, None]
+    >>> with pm.Model():
+    ...     scores = 2 * np.eye(2) + pm.Normal("slope") * load * np.array([0, 1])
+    ...     regime = dp.MarkovChain("regime", pm.math.softmax(scores, axis=-1))
     """
 
     def __new__(
@@ -173,16 +301,20 @@ class MarkovChain:
         dims: str | None = None,
         observed: Any = None,
     ) -> Tensor:
-        registrar, matrix = (
-            SeriesRegistrar(name, observed, steps, dims, takes_panel=True),
-            read_transition_matrix(P),
-        )
-        first, count = read_initial(initial, matrix), matrix.shape[0]
+        matrix = read_transition_matrix(P)
+        varies, count = matrix.ndim == 3, matrix.shape[-1]
+        if varies and steps is None and observed is None and not _is_known_dim(dims):
+            steps = matrix.shape[0]
+        registrar = SeriesRegistrar(name, observed, steps, dims, takes_panel=True)
         registrar.check(1, [])
         if not registrar.is_vector:
             raise ValueError("A MarkovChain is one path: `observed` and `dims` must have one axis.")
         if registrar.data is not None:
             check_regimes(registrar.data.values, count, "observed")
+        if varies:
+            chain = _varying_chain(matrix, initial, registrar.times)
+            return registrar.close(_varying_variable(*chain, registrar.open().length))
+        first = read_initial(initial, matrix)
         for parameter in (matrix, first):
             check_members(parameter, registrar.panel_index, registrar.index)
         laws, panel_index = [matrix.tensor, first.tensor], registrar.panel_index
@@ -210,5 +342,8 @@ class MarkovChain:
         [0, 1, 0, 1]
         """
         matrix, length = read_transition_matrix(P), np.int64(whole_number(steps, "steps"))
+        if matrix.ndim == 3:
+            chain = _varying_chain(matrix, initial, SeriesTimes.of_length(steps))
+            return _varying_variable(*chain, pt.constant(length))
         first = read_initial(initial, matrix)
         return MarkovChainRV.of(matrix.shape[0]).variable(length, matrix.tensor, first.tensor)

@@ -13,12 +13,17 @@ from pymc_dpssm.distributions.linear.checked_spec import (
     check_system,
 )
 from pymc_dpssm.distributions.linear.rv import SwitchingRV
-from pymc_dpssm.distributions.switching.markov_chain import MarkovChainRV, check_regimes
-from pymc_dpssm.specs.data.alignment import labels_or_dims, require_rows, rows_at
+from pymc_dpssm.distributions.switching.markov_chain import (
+    MarkovChainRV,
+    VaryingChainRV,
+    check_regimes,
+)
+from pymc_dpssm.specs.data.alignment import check_aligned, labels_or_dims, require_rows, rows_at
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel import Panel, values_at
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.data.parameters import Parameter
+from pymc_dpssm.specs.data.stamps import DATES
 from pymc_dpssm.specs.data.tables import time_first
 from pymc_dpssm.specs.linear.noises import NoiseLike
 from pymc_dpssm.specs.linear.systems import System
@@ -65,6 +70,18 @@ def _read_regime(value: Any, count: int) -> tuple[Tensor, Parameter]:
     check_regimes(path.typical, count, "regime")
     is_whole = isinstance(value, pt.TensorVariable) and "int" in value.dtype
     return value if is_whole else path.tensor.astype("int32"), path
+
+
+def _check_matrix_times(op: VaryingChainRV, times: SeriesTimes) -> None:
+    """Raise unless the matrices of a chain that varies in time lie on the times of its series."""
+    layout = times.layout
+    is_sorted = (np.diff(layout.rows[layout.rows >= 0]) > 0).all()
+    if not is_sorted and not isinstance(op.times, DATES):
+        raise ValueError(
+            "The `P` of `regime` varies in time and has no dates, but the rows of the series had "
+            "to be sorted. Give the MarkovChain the series itself as `steps`."
+        )
+    check_aligned(op.times, layout.index, "P")
 
 
 def _on_times(path: Tensor, given: Parameter, times: SeriesTimes) -> Tensor:
@@ -179,6 +196,8 @@ class SwitchingStateSpace:
             implied = {"`regime`": given.shape[0]} if observed is None else {}
             registrar = SeriesRegistrar(name, observed, None, dims, implied)
             path = _on_times(path, given, registrar.times)
+        if isinstance(op, VaryingChainRV):
+            _check_matrix_times(op, registrar.times)
         builder = StateSpaceBuilder(systems, noises, inputs, registrar.n_times, registrar)
         chain_name = regime.name if isinstance(op, MarkovChainRV) else None
         return builder.add_to_model(SwitchingRV, path, chain_name)

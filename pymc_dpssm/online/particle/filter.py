@@ -67,7 +67,7 @@ class ParticleFilter(OnlineFilter):
         `run` reports each time given this many later observations.
     random_seed : int or Generator, optional
     P, initial : array_like, optional
-        The regimes' law, as in `MarkovChain`.
+        The regimes' law, as in `MarkovChain`, but constant in time.
     proposal : {"likelihood", "prior"}, default "likelihood"
         Whether labels are chosen among all by their likelihood, or drawn from the urn as in the
         paper, which needs far more particles.
@@ -429,5 +429,10 @@ def _read_regimes(
         check_system(system, "system")
         return [system], [obs_noise], []
     transition_matrix = read_transition_matrix(P)
+    if transition_matrix.ndim == 3:
+        raise ValueError(
+            f"`P` has shape {transition_matrix.shape}, so it varies in time, but ParticleFilter "
+            "needs one matrix, (m, m). Use a MarkovChain, and one_step_ahead for its predictions."
+        )
     systems, noises = per_regime({"`P` has": transition_matrix.shape[0]}, system, obs_noise)
     return systems, noises, [transition_matrix, read_initial(initial, transition_matrix)]

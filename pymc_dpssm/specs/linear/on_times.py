@@ -62,6 +62,11 @@ class TimeAligner:
             require_rows(rows, self.times.needed(in_state), layout.index, argument)
         return rows
 
+    def step_parameter(self, parameter: Parameter) -> Parameter:
+        """A parameter that every step needs on the series' times, or as it is if it fits none."""
+        rows = self._rows(parameter, True)
+        return parameter if rows is None else parameter.at_rows(rows[held(rows >= 0)])
+
     def noise(self, noise: Noise, in_state: bool) -> Noise:
         """A noise on the series' times."""
         if (noise, in_state) not in self._noises:
