@@ -101,7 +101,7 @@ def _draw_times(
     for position, at_point in fit.draws():
         extended = extend_model(meta, fit.among_used_regimes(at_point), times, future)
         if transitions is not None:
-            extended = transitions.applied(position, extended, times)
+            extended = transitions.applied(position, extended)
         if not any(position) and not new.all():
             warn_of_undetermined(meta, extended.model, extended.y, new)
         model = with_new_labels(meta, extended, new, rng, regime)
@@ -289,14 +289,12 @@ def forecast(
     panel_index = fit.panel_index.moved(np.searchsorted(places, first + seen), steps, len(time))
     defaults = later_values(fit.meta, time) if past_end else {}
     future = read_future(fit.meta, inputs, time, past_end, panel_index, defaults)
-    transitions = read_future_transitions(
-        fit,
-        P,
+    times, new = (
+        extended_times(fit, seen, steps),
         SeriesTimes(RowLayout.as_given(time), panel_index),
-        past_end,
-        " Or extend it, pad `observed` with NaN, and forecast from `origin`.",
     )
-    times = extended_times(fit, seen, steps)
+    remedy = " Or extend it, pad `observed` with NaN, and forecast from `origin`."
+    transitions = read_future_transitions(fit, P, new, times, past_end, remedy)
     meta = for_forecast(fit, times, time[panel_index.time])
     return _draw_times(fit, meta, times, time, panel_index, future, None, random_seed, transitions)
 
@@ -359,9 +357,8 @@ def simulate(
     future = read_future(fit.meta, inputs, layout, True, panel_index)
     if regime is not None and P is not None:
         raise ValueError("`regime` and `P` were both given, but a known path needs no `P`.")
-    transitions = read_future_transitions(
-        fit, P, SeriesTimes(layout, panel_index), regime is None, " Or pass `regime`."
-    )
+    times, new = extended_times(fit, 0, steps), SeriesTimes(layout, panel_index)
+    transitions = read_future_transitions(fit, P, new, times, regime is None, " Or pass `regime`.")
     if regime is None:
         require_chain(fit, "Pass `regime`.")
     else:
@@ -377,7 +374,7 @@ def simulate(
     return _draw_times(
         fit,
         for_record(fit.meta, None if are_positions else time, panel_index),
-        extended_times(fit, 0, steps),
+        times,
         time.rename("time"),
         panel_index,
         future,

@@ -19,6 +19,7 @@ from pymc_dpssm.distributions.switching.varying_transitions import (
     name_time,
     packed_transitions,
 )
+from pymc_dpssm.kernels.switching.markov_chain import first_times
 from pymc_dpssm.specs.data.members import OneMember, placeholders
 from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel import has_times
@@ -43,9 +44,16 @@ def refuse_unused_transitions(fit: Any, value: Like) -> None:
 
 
 class FutureTransitions:
-    """A `P` at the new `times`, which may be an expression of the model's variables."""
+    """A `P` at the new `times` of an `extended` series. It may depend on the model's variables."""
 
-    def __init__(self, fit: LinearFit, op: VaryingChainRV, value: Like, times: SeriesTimes) -> None:
+    def __init__(
+        self,
+        fit: LinearFit,
+        op: VaryingChainRV,
+        value: Like,
+        times: SeriesTimes,
+        extended: ExtendedTimes,
+    ) -> None:
         given, m, n_times = read_transition_matrix(value), op.regimes, len(times.layout.index)
         if given.shape[-1] != m:
             raise given.shape_error(f"({n_times}, {m}, {m}) or ({m}, {m}), for {m} regimes")
@@ -64,31 +72,27 @@ class FutureTransitions:
                 steps = given.shape[0]
                 times = SeriesTimes(RowLayout.of_length(steps), panel_index.moved(0, steps, steps))
         packed = packed_transitions(given, times)
-        laws = [packed.tensor]
-        if op.has_default_initial:
-            laws.append(default_initial(packed, times.panel_index))
-        self._evaluate = TensorEvaluator(fit.model, laws, None)
+        laws, self._is_new = [packed.tensor], extended.is_new
+        if op.has_default_initial and self._is_new[first_times(extended.member)].any():
+            member = times.panel_index.with_length(packed.shape[0]).member
+            laws.append(default_initial(packed, times.panel_index)[member, None])
+        self._evaluate = TensorEvaluator(fit.model, [pt.concatenate(laws, axis=1)], None)
         self._draws = {v.name: fit.draws_of(v) for v in self._evaluate.inputs}
 
-    def applied(
-        self, position: tuple[int, ...], extended: ModelAtPoint, times: ExtendedTimes
-    ) -> ModelAtPoint:
+    def applied(self, position: tuple[int, ...], extended: ModelAtPoint) -> ModelAtPoint:
         """The extended model of the draw at `position`, with these matrices at its new times."""
-        matrices, *initial = self._evaluate({k: v[position] for k, v in self._draws.items()})
-        if not (is_valid := are_probabilities(matrices).all(axis=1)).all():
+        (laws,) = self._evaluate({name: draws[position] for name, draws in self._draws.items()})
+        _, n_rows, m = laws.shape
+        if not (is_valid := are_probabilities(laws).all(axis=1)).all():
             row = int(np.argmin(is_valid))
             raise ValueError(
-                f"The rows of `P` must be probabilities that sum to one, but in (chain, draw) "
-                f"{position} it is {matrices[row].tolist()}{name_time(self._times, row)}."
+                "The rows of `P` must be probabilities that sum to one, with one stationary law "
+                f"at a first time, but in (chain, draw) {position} it is {laws[row, :m].tolist()}"
+                f"{name_time(self._times, row)}."
             )
-        m, is_new = matrices.shape[1], times.is_new
         rows = extended.chain.log_transition_matrix.reshape(-1, m + 1, m).copy()
         with np.errstate(divide="ignore"):
-            rows[is_new, :m] = np.log(matrices)
-            if initial:  # which only a member without known times reads
-                rows[is_new, m] = np.log(initial[0])[
-                    times.member[is_new] if len(times.member) else 0
-                ]
+            rows[self._is_new, :n_rows] = np.log(laws)
         return extended._replace(
             chain=extended.chain._replace(log_transition_matrix=rows.reshape(-1, m))
         )
@@ -120,7 +124,12 @@ def _is_by_step(given: Parameter, times: SeriesTimes) -> bool:
 
 
 def read_future_transitions(
-    fit: LinearFit, value: Like, times: SeriesTimes, is_needed: bool, remedy: str = ""
+    fit: LinearFit,
+    value: Like,
+    times: SeriesTimes,
+    extended: ExtendedTimes,
+    is_needed: bool,
+    remedy: str = "",
 ) -> FutureTransitions | None:
     """Read the argument `P` of a function on results. `remedy` says what else would do."""
     refuse_unused_transitions(fit, value)
@@ -133,4 +142,4 @@ def read_future_transitions(
             f"Pass them as `P`, {shape}: an array, or an expression of the model's variables."
             + remedy
         )
-    return FutureTransitions(fit, op, value, times)
+    return FutureTransitions(fit, op, value, times, extended)

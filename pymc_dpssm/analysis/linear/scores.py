@@ -274,7 +274,7 @@ def one_step_ahead(
         is_seen = ~np.isnan(y).all(axis=1)
         future = read_future(fit.meta, inputs, layout, True, panel_index, is_observed=is_seen)
         time, meta = layout.index, for_record(fit.meta, layout.index, panel_index)
-        transitions = read_future_transitions(fit, P, SeriesTimes(layout, panel_index), True)
+        transitions = read_future_transitions(fit, P, SeriesTimes(layout, panel_index), times, True)
     elif inputs is not None or P is not None:
         given = "P" if inputs is None else "inputs"
         raise ValueError(f"`{given}` was given without the `observed` record that it drives.")
@@ -284,7 +284,7 @@ def one_step_ahead(
         if observed is not None:
             at_point = extend_model(meta, at_point, times, future)._replace(y=at_point.y)
         if transitions is not None:
-            at_point = transitions.applied(position, at_point, times)
+            at_point = transitions.applied(position, at_point)
         offered, choices = label_options(at_point, False, rng)
         uniforms = rng.random(len(y))
         predictions = filter_mixture(offered, y, choices, at_point.chain, components, uniforms)

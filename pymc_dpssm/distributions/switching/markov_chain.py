@@ -275,9 +275,6 @@ class MarkovChain:
     Hamilton, J. D. (1989). A new approach to the economic analysis of nonstationary time series and
     the business cycle. Econometrica 57(2), 357-384.
 
-    Filardo, A. J. (1994). Business-cycle phases and their transitional dynamics. Journal of
-    Business and Economic Statistics 12(3), 299-308.
-
     Examples
     --------
     >>> with pm.Model():
