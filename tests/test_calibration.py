@@ -2,7 +2,7 @@
 
 Each replication draws all variables and the data from the prior, fits the data, and ranks the true
 value of each label-free quantity among thinned posterior draws. Those ranks are uniform if the
-sampler is right. Chains start where they would for a user, not at the truth. The first four models
+sampler is right. Chains start where they would for a user, not at the truth. The first five models
 run as compiled chains, and one of them under `pm.sample()` as well.
 """
 
@@ -47,11 +47,18 @@ def fixed_states(y):
     dp.StateSpace("y", dp.Level(jumps, 0, 1) + fixed + drifting, noise, observed=y, steps=N_TIMES)
 
 
-def switching(y):
-    regime = dp.MarkovChain("z", pm.Dirichlet("P", [[5, 2], [2, 4]]), steps=N_TIMES)
+def switching(y, P=None):
+    P = pm.Dirichlet("P", [[5, 2], [2, 4]]) if P is None else P
+    regime = dp.MarkovChain("z", P, steps=N_TIMES)
     calm = dp.Autoregressive(pm.Uniform("coef", 0, 0.9), dp.Gaussian(0.3), 0, 1)
     wild = dp.Autoregressive(-0.5, dp.Gaussian(pm.LogNormal("sigma", 0.3, 0.4)), 0, 1)
     dp.SwitchingStateSpace("y", regime, [calm, wild], dp.Gaussian(0.4), observed=y)
+
+
+def driven_switching(y):
+    """An input favours one regime, in the step into its own time and in the first regime's law."""
+    push = pm.Normal("slope", 1.5, 1) * INPUTS[:, None, None] * np.array([0, 1])
+    switching(y, pm.math.softmax(pm.Normal("stay", 1, 0.5) * np.eye(2) + push, axis=-1))
 
 
 def identification(y):
@@ -94,6 +101,10 @@ def of_lineages(draws):
     return {"first lineage's points": (labels == labels[:, :1]).sum(axis=1)}
 
 
+def of_driven_path(draws):
+    return of_path(draws) | {"agreement with the input": draws["z"].values @ INPUTS}
+
+
 @dataclass
 class Study:
     declare: Callable
@@ -106,6 +117,7 @@ STUDIES = {
     "DP observation noise": Study(observation_noise, of_mixture, {"dpm_cluster": {"sweeps": 1}}),
     "fixed states": Study(fixed_states, of_mixture),
     "switching": Study(switching, of_path),
+    "driven switching": Study(driven_switching, of_driven_path),
     # Any path spares the search for a start, which so few points do not need.
     "identification": Study(
         identification,

@@ -20,10 +20,14 @@ class Enumerable:
     n_times = 6
 
     def paths(self):
-        return np.array(list(product(range(len(self.P)), repeat=self.n_times)))
+        return np.array(list(product(range(len(self.initial)), repeat=self.n_times)))
+
+    def prior(self, z):
+        P = np.broadcast_to(self.P, (len(z), *self.P.shape[-2:]))
+        return self.initial[z[0]] * np.prod([P[t, z[t - 1], z[t]] for t in range(1, len(z))])
 
     def log_joint(self, z, y):
-        prior = self.initial[z[0]] * self.P[z[:-1], z[1:]].prod()
+        prior = self.prior(z)
         return np.log(prior) + self.logp(z, y) if prior else -np.inf
 
     def exact_posterior(self):
