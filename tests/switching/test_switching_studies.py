@@ -11,6 +11,7 @@ from scipy import signal
 
 import pymc_dpssm as dp
 from benchmarks import plants
+from tests.support import tanks
 from tests.support.paths import REAL_DATA
 
 pytestmark = [pytest.mark.pymc, pytest.mark.validate]
@@ -174,6 +175,25 @@ def test_cascaded_tanks_are_predicted_better_by_regimes():
             "overflowing, by regime", pd.Series(records[1] > 9.99).groupby(likeliest).mean().values
         )
         assert score > linear
+
+
+def test_cascaded_tanks_are_simulated_better_when_the_pump_drives_the_switches():
+    records = {
+        name: (record["pump_voltage"].values, record["level_voltage"].values)
+        for name, record in read("cascaded_tanks.csv").groupby("record")
+    }
+    errors = {}
+    for kind, used in (("driven", [1, 1, 1]), ("constant", [1, 0, 0])):
+        pump, level = records["estimation"]
+        model, idata = tanks.fit(pump, level, tanks.drivers(pump) * used)
+        print(kind, "R-hat", float(az.summary(idata, var_names="~z")["r_hat"].astype(float).max()))
+        for name, (pump, level) in records.items():
+            squares = (tanks.run(model, idata, pump, tanks.drivers(pump) * used) - level) ** 2
+            errors[kind, name] = squares.mean() ** 0.5
+            print(
+                f"{name}: {errors[kind, name]:.3f}, from 100 on {squares[100:].mean() ** 0.5:.3f}"
+            )
+    assert errors["driven", "test"] < min(errors["constant", "test"], 0.685)  # a published ARX's
 
 
 def test_dancing_bees_are_predicted_better_by_regimes():
