@@ -55,8 +55,9 @@ def bursts(y):
     dp.StateSpace("y", dp.Level(jumps, 0, 1), errors, observed=y, steps=N_TIMES)
 
 
-def switching(y):
-    regime = dp.MarkovChain("z", pm.Dirichlet("P", [[5, 2], [2, 4]]), steps=N_TIMES)
+def switching(y, P=None):
+    P = pm.Dirichlet("P", [[5, 2], [2, 4]]) if P is None else P
+    regime = dp.MarkovChain("z", P, steps=N_TIMES)
     calm = dp.Autoregressive(pm.Uniform("coef", 0, 0.9), dp.Gaussian(0.3), 0, 1)
     wild = dp.Autoregressive(-0.5, dp.Gaussian(pm.LogNormal("sigma", 0.3, 0.4)), 0, 1)
     dp.SwitchingStateSpace("y", regime, [calm, wild], dp.Gaussian(0.4), observed=y)
@@ -76,6 +77,12 @@ def proportions(y):
     level = dp.Level(dp.Gaussian(pm.LogNormal("sigma", -1, 0.6)), 0, pm.LogNormal("start", 0, 0.5))
     law = dp.Binomial(np.resize([1, 5, 60], N_TIMES))
     dp.StateSpace("y", level, law, observed=y, steps=N_TIMES)
+
+
+def driven_switching(y):
+    """An input favours one regime, in the step into its own time and in the first regime's law."""
+    push = pm.Normal("slope", 1.5, 1) * INPUTS[:, None, None] * np.array([0, 1])
+    switching(y, pm.math.softmax(pm.Normal("stay", 1, 0.5) * np.eye(2) + push, axis=-1))
 
 
 def identification(y):
@@ -125,6 +132,10 @@ def of_lineages(draws):
     return {"first lineage's points": (labels == labels[:, :1]).sum(axis=1)}
 
 
+def of_driven_path(draws):
+    return of_path(draws) | {"agreement with the input": draws["z"].values @ INPUTS}
+
+
 @dataclass
 class Study:
     declare: Callable
@@ -140,6 +151,7 @@ STUDIES = {
     "switching": Study(switching, of_path),
     "counts": Study(counts, of_mixture),
     "proportions": Study(proportions, lambda draws: {}),
+    "driven switching": Study(driven_switching, of_driven_path),
     # Any path spares the search for a start, which so few points do not need.
     "identification": Study(
         identification,
