@@ -256,6 +256,13 @@ def whole_number(value: Any, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, argument: str) -> bool:
+    """Read an argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{argument}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def checked_name(value: Any, argument: str = "name") -> str:
     """Read a name, which must be a non-empty string."""
     if not isinstance(value, str) or not value:

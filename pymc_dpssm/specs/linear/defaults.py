@@ -206,11 +206,14 @@ def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasur
     Noise that is always on needs clusters much narrower than a typical step, while a jump is
     worth the name only if it is about that large. If the state can absorb the noise's mean, the
     clusters' means are kept within about one of their own sds of zero, which anchors the state.
+    Centred clusters have no means to spread them, so they are wider.
     """
     base, size = noise.base, len(units)
     kappa = base.kappa.tensor if base.kappa else np.float64(1.0 if confounded else 0.05)
     nu = base.nu.tensor if base.nu else np.float64(size + 1.0)
     share = 0.15 if noise.always_on and not confounded else 0.5
+    if noise.centred:
+        share = 0.5 if noise.always_on else 2.0
     scale = as_cov(base.scale.tensor, size) if base.scale else np.diag((share * units) ** 2)
     return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
 

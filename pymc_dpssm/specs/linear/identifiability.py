@@ -17,12 +17,12 @@ class IdentifiabilityWarning(UserWarning):
     """A warning that a noise's mean can be traded against the state without changing the data.
 
     A level absorbs the mean of the observation noise, and a slope that of the level's noise. The
-    fit is valid, but the state's band is wider than the data require. Fix the mean, or centre the
-    clusters as below.
+    fit is valid, but the state's band is wider than the data require. Fix the mean, or give the
+    mixture `centred=True`.
 
     See Also
     --------
-    NormalInverseWishart : A large `kappa` holds every cluster's mean at `mu`.
+    DPMixture, GaussianMixture : The mixtures that take `centred`.
 
     References
     ----------
@@ -32,7 +32,7 @@ class IdentifiabilityWarning(UserWarning):
 
     Examples
     --------
-    >>> centred = dp.DPMixture("errors", base=dp.NormalInverseWishart(kappa=1e4))
+    >>> centred = dp.DPMixture("errors", centred=True)
     """
 
 
@@ -78,13 +78,14 @@ def _remedy(noise: Noise) -> str | None:
     if isinstance(noise, Gaussian):
         return None if noise.mean.known is not None or noise.mean.ndim == 2 else "Fix its `mean`"
     if isinstance(noise, GaussianMixture):
-        return f"Fix one of the `means` of {noise.name!r}" if noise.all_means_free else None
+        remedy = f"Give {noise.name!r} `centred=True` or fix one of its `means`"
+        return remedy if noise.all_means_free and not noise.centred else None
     if not isinstance(noise, DPMixture) or not noise.always_on:
         return None
     kappa = noise.base.kappa
     if kappa and kappa.fixed and kappa.typical >= _PINNING_KAPPA and noise.base.mu.fixed:
         return None
-    return f"Centre the clusters of {noise.name!r} with base=dp.NormalInverseWishart(kappa=1e4)"
+    return f"Give {noise.name!r} `centred=True`"
 
 
 def _sources(

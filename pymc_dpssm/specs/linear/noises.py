@@ -1,5 +1,6 @@
 """The laws that a state noise or an observation noise can have."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +17,13 @@ from pymc_dpssm.specs.data.parameters import (
     as_vector,
     checked_name,
     common_size,
+    flag,
     positive,
     scalar,
     whole_number,
 )
+
+_CENTRING_KAPPA = 1e8  # holds a cluster's mean within 1e-4 of its own sd of zero
 
 
 class Noise:
@@ -157,6 +161,7 @@ class Mixture(Noise):
 
     name: str
     persistence: Parameter | None = None
+    centred = False  # set on an instance only if true, which leaves stored fits their stamps
 
     def _set_persistence(self, persistence: Like) -> None:
         given = scalar(persistence, "persistence")
@@ -183,6 +188,9 @@ class GaussianMixture(Mixture):
     persistence : tensor_like, default 0
         In [0, 1): the probability that a label repeats the one before. Otherwise it is drawn from
         `weights`, which stay the components' shares in the long run. See `DPMixture`.
+    centred : bool, default False
+        Shift all `means` by one amount, so that the mixture has mean zero. A point mass at zero
+        stays there.
 
     See Also
     --------
@@ -200,7 +208,14 @@ class GaussianMixture(Mixture):
     """
 
     def __init__(
-        self, name: str, weights: Like, means: Like, covs: Like, persistence: Like = 0.0
+        self,
+        name: str,
+        weights: Like,
+        means: Like,
+        covs: Like,
+        persistence: Like = 0.0,
+        *,
+        centred: bool = False,
     ) -> None:
         self.name = checked_name(name)
         self._set_persistence(persistence)
@@ -221,6 +236,17 @@ class GaussianMixture(Mixture):
         if self._means.ndim == 1 and not (self._means.fixed and not self._means.typical.any()):
             sizes[self._means] = 1
         self.size = common_size(sizes)
+        if flag(centred, "centred"):
+            self.centred, self._means = True, self._centred_means()
+
+    def _centred_means(self) -> Parameter:
+        is_shifted = ~np.isin(np.arange(self.count), self.zero_components())
+        if not self._means.ndim or not self.weights.typical @ is_shifted:
+            is_shifted[:] = True
+        weights, means = self.weights.tensor, as_vector(self._means.tensor, self.count)
+        shifts = 1.0 * is_shifted / (weights * is_shifted).sum()
+        shifts = shifts[:, None] if means.ndim == 2 else shifts
+        return Parameter(means - shifts * (weights @ means), "means")
 
     @property
     def all_means_free(self) -> bool:
@@ -290,7 +316,6 @@ class NormalInverseWishart:
     Examples
     --------
     >>> base = dp.NormalInverseWishart(mu=0, kappa=0.1, nu=4, scale=1.0)
-    >>> centred = dp.NormalInverseWishart(kappa=1e4)
     """
 
     def __init__(
@@ -310,6 +335,18 @@ class NormalInverseWishart:
         """Raise unless `nu` gives a proper law for a noise of this size."""
         if self.nu is not None:
             self.nu.require(lambda nu: nu > size - 1, f"above {size - 1} for size {size}")
+
+
+def _centred_base(base: NormalInverseWishart) -> NormalInverseWishart:
+    """A copy of a base measure, whose clusters all have mean zero."""
+    if base.kappa or not base.mu.is_constant or base.mu.typical.any():
+        raise ValueError(
+            "`centred=True` holds the clusters' means at zero, but `base` has a "
+            f"`{'kappa' if base.kappa else 'mu'}`. Give it only `nu` and `scale`."
+        )
+    centred = copy.copy(base)
+    centred.kappa = positive(_CENTRING_KAPPA, "kappa")
+    return centred
 
 
 class DPMixture(Mixture):
@@ -340,6 +377,9 @@ class DPMixture(Mixture):
         outliers and spells of volatility. Otherwise the label is drawn afresh, and may come out the
         same. Being off repeats too, so `p_active` stays the share of times that are on. Under a
         `time_unit` it is per unit, and only the observation noise may have it.
+    centred : bool, default False
+        Hold every cluster's mean at zero, to within 1e-4 of its sd. The noise is then symmetric
+        with mean zero, and only its tails are learned. `base` may give `nu` and `scale`.
 
     See Also
     --------
@@ -359,6 +399,7 @@ class DPMixture(Mixture):
     Examples
     --------
     >>> jumps = dp.DPMixture("jumps", p_active=0.05)
+    >>> heavy_tails = dp.DPMixture("errors", centred=True)
     >>> bursts = dp.DPMixture("errors", persistence=0.9)
     """
 
@@ -371,6 +412,8 @@ class DPMixture(Mixture):
         discount: Like = 0.0,
         max_clusters: int | None = None,
         persistence: Like = 0.0,
+        *,
+        centred: bool = False,
     ) -> None:
         self.name = checked_name(name)
         self._set_persistence(persistence)
@@ -378,6 +421,8 @@ class DPMixture(Mixture):
         if not isinstance(base, NormalInverseWishart | None):
             raise TypeError(f"`base` must be a NormalInverseWishart or None, got {base!r}.")
         self.base = base or NormalInverseWishart()
+        if flag(centred, "centred"):
+            self.centred, self.base = True, _centred_base(self.base)
         self.p_active = scalar(p_active, "p_active")
         self.p_active.require(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
         self.discount = scalar(discount, "discount")
