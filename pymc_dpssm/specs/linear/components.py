@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.specs.data.alignment import without_gaps
 from pymc_dpssm.specs.data.panel import Panel, gaps_filled, per_member, with_panel_indicators
-from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor
+from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, scalar
 from pymc_dpssm.specs.data.tables import (
     Levels,
     axis_labels,
@@ -70,7 +70,7 @@ class Trend(LinearSystem):
     ::
 
         level_t = level_{t-1} + slope_{t-1} + v_t[0]
-        slope_t = slope_{t-1} + v_t[1]
+        slope_t = damping slope_{t-1} + v_t[1]
 
     Parameters
     ----------
@@ -78,6 +78,9 @@ class Trend(LinearSystem):
         One noise of size 2, or a pair `[level_noise, slope_noise]` of which either may be None.
     initial_mean, initial_cov, name
         As in `LinearSystem`.
+    damping : tensor_like, default 1
+        The share of the slope that one step keeps, in [0, 1]. Below 1 a forecast levels off, at
+        `level + slope / (1 - damping)`.
 
     See Also
     --------
@@ -92,9 +95,11 @@ class Trend(LinearSystem):
     Examples
     --------
     >>> smooth_with_jumps = dp.Trend([dp.DPMixture("jumps", p_active=0.02), dp.Gaussian(0.01)])
+    >>> levelling_off = dp.Trend(dp.Gaussian([1, 0.1]), damping=0.9)
     """
 
     default_name = "trend"
+    damping: Parameter | None = None  # set on an instance unless it is one, as for `diffuse`
 
     def __init__(
         self,
@@ -102,14 +107,27 @@ class Trend(LinearSystem):
         initial_mean: Like = None,
         initial_cov: Like = None,
         name: str | None = None,
+        *,
+        damping: Like = 1.0,
     ) -> None:
+        kept = scalar(damping, "damping").require(lambda d: (d >= 0) & (d <= 1), "from 0 to 1")
+        transition: Like = [[1, 1], [0, 1]]
+        if not kept.is_constant or kept.typical < 1:
+            self.damping = kept
+            transition = np.array([[1.0, 1], [0, 0]]) + kept.tensor * np.diag([0.0, 1])
         super().__init__(
-            [[1, 1], [0, 1]],
+            transition,
             [1, 0],
             noise,
             initial_mean=initial_mean,
             initial_cov=initial_cov,
             name=name,
+        )
+
+    def _check_stationary(self) -> None:
+        raise ValueError(
+            '`initial_cov="stationary"` needs a stable `transition`, but the level of a Trend '
+            "wanders without bound, whatever its `damping`."
         )
 
     def _noise_size_reason(self, default_selection: bool) -> str:

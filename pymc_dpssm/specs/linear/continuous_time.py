@@ -16,6 +16,7 @@ Every function of the parameters takes arrays or tensors.
 """
 
 import copy
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -33,8 +34,10 @@ from pymc_dpssm.specs.linear.periodic import Cycle, Seasonal
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
 _WALK, _TREND, _DECAY, _SEASON, _CYCLE = "walk", "trend", "decay", "season", "cycle"
+_DAMPED_TREND = "damped trend"
 _LOG_OF_ZERO = -1e30  # finite, so that products with it and their gradients are numbers
 _NEAR_ZERO = 1e-7  # below which two terms of a series are exact, and a quotient's gradient is not
+_SERIES_BELOW = 0.05  # where a damped trend's series and its closed forms both have 12 digits
 _QUARTER_TURN, _SLOPE_TO_LEVEL = np.array([[0.0, 1], [-1, 0]]), np.array([[0.0, 1], [0, 0]])
 
 # A number or a value per time (N,), and the constant matrix that it multiplies.
@@ -107,12 +110,40 @@ class GapTerms(NamedTuple):
     drift: list[Term]  # on its mean
 
 
+def _damped_trend(damping: Any, gaps: Array) -> GapTerms:
+    """The terms of a trend whose slope is an Ornstein-Uhlenbeck process.
+
+    Here a(s) = 1, b(s) is the `_geometric_sum` over s, and J is the transition less I.
+    """
+    xp, rate, root = _library(damping), _log(damping), np.sqrt(gaps)
+    is_small = abs(rate * gaps) < _SERIES_BELOW
+    small, large = xp.where(is_small, rate * gaps, 0.0), xp.where(is_small, 1.0, rate * gaps)
+    # The mean and the variance of (exp(x u) - 1) / x for a uniform u, where x is rate * gaps.
+    series = sum(small**k / math.factorial(k + 2) for k in range(7))
+    mean = xp.where(is_small, series, (xp.expm1(large) / large - 1) / large)
+    variance = xp.where(
+        is_small,
+        xp.exp(small) * (1 / 12 + small**2 / 180 + small**4 / 6720),
+        (xp.expm1(2 * large) / (2 * large) - (xp.expm1(large) / large) ** 2) / large**2,
+    )
+    reach = gaps / _integral(rate, np.float64(1))
+    scaled = root / xp.sqrt(_integral(2 * rate, np.float64(1)))
+    level, slope, kept = np.diag([1.0, 0]), np.diag([0.0, 1]), _geometric_sum(rate, gaps)
+    apart = scaled * reach * xp.sqrt(variance)
+    return GapTerms(
+        [(1.0, level), (kept, _SLOPE_TO_LEVEL), (xp.exp(rate * gaps), slope)],
+        [(root, level), (scaled * reach * mean, _SLOPE_TO_LEVEL), (scaled * kept / reach, slope)],
+        [(apart, _SLOPE_TO_LEVEL), (apart * (damping - 1), slope)],
+        [(gaps, level), (reach**2 * mean, _SLOPE_TO_LEVEL), (kept, slope)],
+    )
+
+
 class ContinuousLaw(NamedTuple):
     """How one component moves in continuous time. Its noise has one coordinate per state."""
 
     kind: str
     size: int
-    first_row: tuple[float, ...] | None  # of its transition over one unit, if that is constant
+    first_row: tuple[float, ...] | None  # its `telling_row` over one unit, if that is constant
     is_brownian: tuple[bool, ...]  # by coordinate of its noise; empty if it has none
     copied: tuple[int, ...]  # the coordinates whose copies follow them in the bank
     has_drift: bool
@@ -122,8 +153,13 @@ class ContinuousLaw(NamedTuple):
         """The number of its coordinates in the bank."""
         return len(self.is_brownian) + len(self.copied)
 
+    @property
+    def telling_row(self) -> int:
+        """The row of the transition from which its parameters can be read."""
+        return int(self.kind == _DAMPED_TREND)
+
     def terms(self, first_row: Any, gaps: Array) -> GapTerms:
-        """The terms, given the first row (..., n) of the transition over one unit."""
+        """The terms, given the `telling_row` (..., n) of the transition over one unit."""
         eye, root = np.eye(self.size), np.sqrt(gaps)
         row = first_row if self.first_row is None else np.array(self.first_row)
         if self.kind == _WALK:
@@ -135,6 +171,8 @@ class ContinuousLaw(NamedTuple):
                 [(root * gaps / np.sqrt(12), _SLOPE_TO_LEVEL)],
                 [(gaps, eye), (gaps**2 / 2, _SLOPE_TO_LEVEL)],
             )
+        if self.kind == _DAMPED_TREND:
+            return _damped_trend(row[..., 1], gaps)
         xp = _library(row)
         if self.kind == _DECAY:
             rate = _log(row[..., 0])
@@ -210,7 +248,8 @@ class ContinuousTime(NamedTuple):
             by_member = arrays.member * (arrays.transition.shape[0] > 1)
         transition, selection, drift = [], [(1.0, np.zeros((n, r)))], []
         for law, state, noise in self._located():
-            terms = law.terms(arrays.transition[:, state, state : state + 2][by_member], self.gaps)
+            row = arrays.transition[:, state + law.telling_row, state : state + 2]
+            terms = law.terms(row[by_member], self.gaps)
             transition += _placed(terms.transition, state, state, (n, n))
             if law.n_noises:
                 selection += _placed(law.selection(terms), state, noise, (n, r))
@@ -246,6 +285,9 @@ class ContinuousTime(NamedTuple):
         typical = np.kron(np.eye(law.size // 2), _QUARTER_TURN)
         if law.kind == _TREND:
             typical = np.eye(2) + self.typical_gap * _SLOPE_TO_LEVEL
+        elif law.kind == _DAMPED_TREND:
+            damping = part.transition.typical[0, 1, 1]
+            typical = _summed(_damped_trend(damping, np.array([self.typical_gap])).transition, 1)[0]
         part = copy.copy(part)
         part.transition = copy.copy(part.transition)
         part.transition.typical = typical[None]
@@ -253,13 +295,16 @@ class ContinuousTime(NamedTuple):
 
     def widening(self, law: ContinuousLaw) -> Array:
         """Factors (n,) on the default initial variances, for a start far before the data."""
-        if law.kind != _TREND:
+        if law.kind not in (_TREND, _DAMPED_TREND):
             return np.ones(law.size)
         return np.array([max(self.typical_gap**-2, 1), 1])
 
 
 def _kind(part: LinearSystem, name: str) -> str:
     """The kind of a component's law. One that has none is refused."""
+    if isinstance(part, Trend) and part.damping is not None:
+        part.damping.require(lambda damping: damping > 0, "above 0 under a `time_unit`")
+        return _DAMPED_TREND
     kinds = {Level: _WALK, Regression: _WALK, Trend: _TREND, Cycle: _CYCLE}
     if kind := next((kind for base, kind in kinds.items() if isinstance(part, base)), None):
         return kind
@@ -296,13 +341,13 @@ def _continuous_law(part: LinearSystem, name: str) -> ContinuousLaw:
                 f"`time_unit` was given, so the harmonics of {name!r} need independent noises, but "
                 "one `cov` spans several. Give `sigma`, or a list with one noise per harmonic."
             )
-    if kind == _TREND and any(is_brownian[1:]):
+    if kind in (_TREND, _DAMPED_TREND) and any(is_brownian[1:]):
         copied = [1]
     elif kind in (_SEASON, _CYCLE) and not is_isotropic:
         copied = np.flatnonzero(is_brownian).tolist()
-    is_constant = part.transition.parameter.is_constant
-    first_row = tuple(part.transition.typical[0, 0, :2].tolist()) if is_constant else None
-    return ContinuousLaw(kind, part.size, first_row, tuple(is_brownian), tuple(copied), has_drift)
+    law = ContinuousLaw(kind, part.size, None, tuple(is_brownian), tuple(copied), has_drift)
+    row = tuple(part.transition.typical[0, law.telling_row, :2].tolist())
+    return law._replace(first_row=row) if part.transition.parameter.is_constant else law
 
 
 def quiet_label(noise: Mixture) -> int | None:

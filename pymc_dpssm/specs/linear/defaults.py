@@ -11,6 +11,7 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.specs.data.members import for_all_members, placeholders
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import as_cov, as_vector, typical_value
+from pymc_dpssm.specs.linear.components import Trend
 from pymc_dpssm.specs.linear.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -85,7 +86,7 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     """The states that the transition keeps as they are (n, j), and their outputs (p, j)."""
     fixed = all(matrix.parameter.known is not None for matrix in (part.transition, part.design))
     kept = np.zeros((part.size, 0))
-    if fixed and not part.transition.varies:
+    if (fixed or isinstance(part, Trend)) and not part.transition.varies:  # under any damping
         kept = linalg.null_space(part.transition.typical[0] - np.eye(part.size), rcond=1e-12)
     if part.design.varies and kept.size:
         changes = (part.design.typical - part.design.typical[0]).reshape(-1, part.size) @ kept

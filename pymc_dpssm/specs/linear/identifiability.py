@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_dpssm._types import Array
+from pymc_dpssm.specs.linear.components import Trend
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Noise
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -115,8 +116,11 @@ def warn_of_confounded_means(
 
 
 def warn_of_free_diffuse_matrices(parts: Sequence[LinearSystem]) -> None:
-    """Warn of each diffuse component whose matrices are sampled."""
-    for part in (part for part in parts if part.diffuse):
+    """Warn of each diffuse component whose matrices are sampled.
+
+    A trend's first slope shows in the data under any damping.
+    """
+    for part in (part for part in parts if part.diffuse and not isinstance(part, Trend)):
         for matrix in (part.transition, part.design):
             if matrix.parameter.known is None:
                 warnings.warn(
