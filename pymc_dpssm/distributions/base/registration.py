@@ -361,14 +361,21 @@ class SeriesRegistrar:
             model.add_coord(dims[1], labels)
         return Timeline(n_packed, length, dims[0], panel_index)
 
-    def register(self, variable: Tensor, name: str, dims: tuple[str, ...], random: bool) -> Tensor:
-        """Add a variable that serves the series: a free one if `random`, else a Deterministic."""
+    def register(
+        self, variable: Tensor, name: str, dims: tuple[str, ...], random: bool, labels: Any = None
+    ) -> Tensor:
+        """Add a variable that serves the series: a free one if `random`, else a Deterministic.
+
+        `labels` are those of a vector's new dimension.
+        """
         model = self.model
         dims = tuple(dim if dim == self.dims[0] else model.name_for(dim) for dim in dims)
         dims = (*self.panel_index.dims, *dims) if self.dims[0] in dims else dims
         for dim, length in zip(dims, variable.type.shape, strict=bool(dims)):
             if dim not in model.coords:
-                model.add_coord(dim, range(length))
+                model.add_coord(
+                    dim, range(length) if labels is None else storable(pd.Index(labels))
+                )
         if not random:
             return pm.Deterministic(name, variable, model=model, dims=dims or None)
         return _printable(model.register_rv(variable, name, dims=dims or None))

@@ -17,6 +17,7 @@ from pymc_dpssm.distributions.linear.meta import (
     MixtureSite,
     StateSpaceParameters,
 )
+from pymc_dpssm.distributions.linear.own_variables import OBS_NOISE, Declarer
 from pymc_dpssm.distributions.linear.panel_packing import (
     packed_entries,
     packed_source,
@@ -169,10 +170,11 @@ def system_tensors(
     timeline: Timeline,
     register: Register,
     built: dict[Noise, NoiseSource],
+    declarer: Declarer,
     scales: Array | None = None,
     continuous: ContinuousTime | None = None,
 ) -> SystemTensors:
-    """The tensors of one regime with `width` inputs. New mixtures are registered on the way.
+    """The tensors of one regime with `width` inputs. New variables are registered on the way.
 
     Default priors are scaled to y, or for a stream whose data are yet to come, to its `scales`.
     In `continuous` time the tensors are those of one unit.
@@ -192,13 +194,15 @@ def system_tensors(
 
     state: list[NoiseSource] = []
     selections, initial = [], []
-    for part, row, default, law in zip(parts, rows, starts, laws, strict=False):
+    per_unit = 1.0 if continuous is None else continuous.typical_gap**-0.5
+    for i, (part, row, default, law) in enumerate(zip(parts, rows, starts, laws, strict=False)):
         directions = np.sqrt((part.selection.typical**2).mean(axis=0))
         if not part.selection.varies:
             directions = part.selection.typical[0]
         units = defaults.sizes_in_state(part, directions, scales)
+        sized = declarer.sources(i, part.sources, part.sigma_steps * per_unit * units)
         part_sources = build_sources(
-            part.sources, units, np.zeros(len(units), bool), state_timeline, register, built
+            sized, units, np.zeros(len(units), bool), state_timeline, register, built
         )
         if part_sources:
             selections.append((part.selection, row, sum(source.size for source in state)))
@@ -208,6 +212,7 @@ def system_tensors(
         state += part_sources
         initial.append(_initial_state(part, part_sources, default, law))
     state = state or [gaussian_source(Gaussian(sigma=0.0), 1, timeline)]
+    obs_noise = declarer.sources(OBS_NOISE, obs_noise, scales)
     obs = build_sources(obs_noise, scales, confounded_means(parts)[-p:], timeline, register, built)
 
     def block(blocks: Sequence[PlacedMatrix], rows: int, columns: int) -> MatrixStack:

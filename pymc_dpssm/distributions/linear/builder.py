@@ -35,6 +35,7 @@ from pymc_dpssm.distributions.linear.meta import (
     StateSpaceMeta,
     StateSpaceParameters,
 )
+from pymc_dpssm.distributions.linear.own_variables import SIGMA, Declarer, own_variables
 from pymc_dpssm.distributions.linear.prior_scales import linear_scales
 from pymc_dpssm.distributions.linear.regime_bank import join_regimes
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
@@ -46,7 +47,8 @@ from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.continuous_time import in_continuous_time
-from pymc_dpssm.specs.linear.count_scales import count_scales, rough_signal, signal_steps
+from pymc_dpssm.specs.linear.count_scales import count_scales, on_signal, rough_signal, signal_steps
+from pymc_dpssm.specs.linear.default_scales import sigma_scale
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
@@ -108,11 +110,13 @@ class StateSpaceBuilder:
         if registrar and self._clock and self._clock.following:
             registrar.fix_times("`wall_clock`")
         self.mixtures = _distinct_mixtures(self.specs)
+        self._own = own_variables(self.specs, registrar and registrar.name, data and data.columns)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])
         warn_of_free_diffuse_matrices(self.specs[0].parts)
         self._check_memory(self._panel_index.packed_length(n_times))
         if registrar:
             names = mixture_names(self.mixtures) + [self._auxiliary] * bool(self.counts)
+            names += dict.fromkeys(name for own in self._own for v in own for name in v.names)
             registrar.check(self.n_series, names)
 
     def _check_memory(self, n_times: int) -> None:
@@ -151,6 +155,12 @@ class StateSpaceBuilder:
             if self.counts
             else linear_scales(variable, self.specs[0], self.mixtures, y)
         )
+        if sigmas := {v.name: None for own in self._own for v in own if v.kind == SIGMA}:
+            padded = None if y is None else self._panel_index.padded(y)
+            scale = sigma_scale(list(sigmas), padded)
+            variable.owner.op.default_scales += (
+                on_signal(scale, scales) if self.counts else scale,
+            )
         return registrar.close(variable)
 
     def variable(
@@ -181,6 +191,7 @@ class StateSpaceBuilder:
         packed data y (T, p), and to the typical steps `scales` (p,) if those are given.
         """
         built: dict[Noise, NoiseSource] = {}
+        declared: dict[str, Tensor] = {}
         if self.counts:
             built[self.counts.law] = self.counts.source(self._auxiliary, timeline, register)
         by_regime = [
@@ -192,10 +203,11 @@ class StateSpaceBuilder:
                 timeline,
                 register,
                 built,
+                Declarer(own, register, declared),
                 scales,
                 self._continuous,
             )
-            for spec in self.specs
+            for spec, own in zip(self.specs, self._own, strict=True)
         ]
         system = by_regime[0] if regime is None else join_regimes(by_regime, regime)
         parameters, dimensions, sites = assemble(

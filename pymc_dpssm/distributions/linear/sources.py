@@ -35,8 +35,8 @@ from pymc_dpssm.specs.linear import defaults
 from pymc_dpssm.specs.linear.continuous_time import quiet_label
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian, GaussianMixture, Mixture, Noise
 
-# Takes a variable, its name, its dims and whether it is random; returns the variable to use.
-Register = Callable[[Tensor, str, tuple[str, ...], bool], Tensor]
+# Takes the arguments of `SeriesRegistrar.register`, and returns the variable to use.
+Register = Callable[..., Tensor]
 
 
 class NoiseSource(NamedTuple):

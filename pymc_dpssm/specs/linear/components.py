@@ -282,6 +282,7 @@ class Regression(LinearSystem):
     """
 
     default_name = "regression"
+    sigma_steps = 0.1
     # These are set on an instance only if X calls for them, which leaves stored fits their stamps.
     levels: Levels | None = None
     row_labels: pd.Index | None = None  # the index of X, if its dates are in a column

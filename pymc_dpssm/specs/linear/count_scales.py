@@ -46,8 +46,10 @@ def count_scales(mixtures: Iterable[Mixture], steps: Array | None) -> tuple[Defa
 
     The default start needs no check, since it spans a factor of e^10 in the rate.
     """
+    return tuple(on_signal(scale, steps) for scale in mixture_scales(mixtures, None))
+
+
+def on_signal(scale: DefaultScale, steps: Array | None) -> DefaultScale:
+    """A scale of typical steps, made for these `signal_steps` and held against later ones."""
     size = np.ones(1) if steps is None else steps
-    return tuple(
-        scale._replace(statistic="typical step in the signal", measure=np.asarray, size=size)
-        for scale in mixture_scales(mixtures, None)
-    )
+    return scale._replace(statistic="typical step in the signal", measure=np.asarray, size=size)

@@ -167,6 +167,13 @@ def mixture_scales(mixtures: Iterable[Mixture], y: Array | None) -> list[Default
     ]
 
 
+def sigma_scale(names: Sequence[str], y: Array | None) -> DefaultScale:
+    """What the default priors of the named sds take from the data y (..., T, p)."""
+    size = np.ones(1) if y is None else defaults.shared_step_scales(y)
+    words = f"prior of {', '.join(map(repr, names))}", "each Gaussian a `sigma`", "typical step"
+    return DefaultScale(*words, shared_steps, size)
+
+
 def cluster_scales(
     prior: str, arguments: str, points: Array, base: NormalInverseWishart | None
 ) -> tuple[DefaultScale, ...]:

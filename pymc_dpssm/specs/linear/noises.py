@@ -62,6 +62,9 @@ def _definite_coordinates(covs: Array, is_matrix: bool, size: int) -> Array:
 class Gaussian(Noise):
     """Gaussian noise of size d.
 
+    With neither `sigma` nor `cov`, the sd is learned under a prior that is scaled to the data. The
+    trace has it as `{series}_sigma` for the observation noise, or `{series}_{component}_sigma`.
+
     Parameters
     ----------
     sigma : tensor_like, optional
@@ -85,14 +88,18 @@ class Gaussian(Noise):
 
     Examples
     --------
+    >>> learned = dp.Gaussian()
     >>> noise = dp.Gaussian(sigma=[0.5, 0.01])
     >>> correlated = dp.Gaussian(cov=[[1.0, 0.3], [0.3, 2.0]])
     """
 
+    has_default_prior = False  # set on an instance only if true, as `Mixture.centred` is
+
     def __init__(self, sigma: Like = None, cov: Like = None, mean: Like = 0.0) -> None:
-        if (sigma is None) == (cov is None):
-            given = "neither" if sigma is None else "both"
-            raise ValueError(f"Gaussian needs one of `sigma` and `cov`, got {given}.")
+        if sigma is not None and cov is not None:
+            raise ValueError("Gaussian needs one of `sigma` and `cov`, got both.")
+        if sigma is None and cov is None:
+            self.has_default_prior, sigma = True, 1.0  # until a series declares it
         self._from_sigma = cov is None
         if self._from_sigma:
             self._spread = Parameter(sigma, "sigma").require_ndim(2, "a scalar, (d,) or (T, d)")
@@ -102,6 +109,12 @@ class Gaussian(Noise):
             self._spread.require_cov(2)
         self.mean = Parameter(mean, "mean").require_ndim(2, "a scalar, (d,) or (T, d)")
         self.size = common_size({p: p.shape[-1] for p in (self._spread, self.mean) if p.ndim})
+
+    def with_sigma(self, sigma: Tensor) -> "Gaussian":
+        """A copy with these sds in the place of its default prior."""
+        completed = copy.copy(self)
+        completed.has_default_prior, completed._spread = False, Parameter(sigma, "sigma")
+        return completed
 
     def time_varying(self) -> list[Parameter]:
         axes = {self.mean: 2, self._spread: 2 if self._from_sigma else 3}

@@ -62,6 +62,7 @@ class Seasonal(LinearSystem):
     """
 
     default_name = "seasonal"
+    sigma_steps, shares_sigma = 0.1, True
     # It is set on an instance only if given, which leaves stored fits their stamps.
     wall_clock: bool | None = None
 
@@ -161,6 +162,7 @@ class Cycle(LinearSystem):
     """
 
     default_name = "cycle"
+    shares_sigma = True
 
     def __init__(
         self,

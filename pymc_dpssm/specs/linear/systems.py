@@ -122,6 +122,8 @@ class LinearSystem(System):
 
     default_name = "system"
     diffuse = False  # set on an instance only if true, which leaves stored fits their stamps
+    # For a `Gaussian()` as its noise: its prior's scale in steps, and whether it has just one sd.
+    sigma_steps, shares_sigma = 1.0, False
 
     def __init__(
         self,
