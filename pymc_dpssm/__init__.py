@@ -41,6 +41,7 @@ from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
 from pymc_dpssm.sampling.sample import sample
 from pymc_dpssm.specs.data.panel import Panel, per_member
+from pymc_dpssm.specs.linear.arma import ARMA
 from pymc_dpssm.specs.linear.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.linear.counts import Binomial, NegativeBinomial, Poisson
 from pymc_dpssm.specs.linear.identifiability import IdentifiabilityWarning
@@ -66,6 +67,7 @@ guard_pymc()
 __version__ = "0.1.0"
 
 __all__ = [
+    "ARMA",
     "AccuracyWarning",
     "Autoregressive",
     "Binomial",

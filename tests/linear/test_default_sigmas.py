@@ -88,7 +88,7 @@ def test_later_data_on_another_scale_give_a_warning():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="Gaussian without `sigma`.*ParticleFilter"):
+    with pytest.raises(ValueError, match=r"Gaussian without `sigma`.*ParticleFilter"):
         dp.ParticleFilter(dp.Level(FREE), dp.Gaussian(1), like=Y)
     with pytest.raises(ValueError, match=r"StateSpace\.dist"):
         dp.StateSpace.dist(dp.Level(), FREE, steps=3)

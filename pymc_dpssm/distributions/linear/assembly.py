@@ -181,6 +181,7 @@ def system_tensors(
     """
     p, rows = parts[0].design.rows, edges_of([part.size for part in parts])
     n, k = rows[-1], max(width, 1)
+    parts = tuple(declarer.part(i, part) for i, part in enumerate(parts))
     y = None if y is None else timeline.panel_index.padded(y)
     laws: Sequence[ContinuousLaw | None] = [None] * len(parts)
     state_timeline = timeline

@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.distributions.linear.sources import Register
+from pymc_dpssm.specs.linear.arma import ARMA, from_partials, partials_prior
 from pymc_dpssm.specs.linear.noises import Gaussian, Noise
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -31,7 +32,8 @@ class OwnVariable(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The names that it takes up in a model."""
-        return [self.name, f"{self.name}_dim"]
+        partial = [f"{self.name}_partial"] * isinstance(self.owner, ARMA)
+        return [self.name, f"{self.name}_dim", *partial]
 
 
 def _sigmas(
@@ -53,6 +55,11 @@ def _needed(spec: Any, columns: Sequence[Any] | None) -> Iterator[OwnVariable]:
     for place, (part, (name, *_)) in enumerate(zip(spec.parts, spec.components, strict=True)):
         labels = spec.noise_names[stop : (stop := stop + part.noise_size)]
         yield from _sigmas(part.sources, place, f"{name}_", labels, part.shares_sigma)
+        for kind, order in part.learned.items() if isinstance(part, ARMA) else ():
+            lags = range(1, order + 1)
+            yield OwnVariable(
+                part, f"{name}_{kind}", lags, place, kind, f"An ARMA without `{kind}`"
+            )
     labels = range(spec.n_series) if columns is None else list(columns)
     yield from _sigmas(spec.obs_noise, OBS_NOISE, "", labels, False)
 
@@ -89,11 +96,24 @@ class Declarer(NamedTuple):
     register: Register
     declared: dict[str, Tensor]  # by name, for all regimes
 
-    def _declare(self, variable: OwnVariable, value: Tensor, random: bool = True) -> Tensor:
-        if (name := variable.name) not in self.declared:
-            dims = () if variable.labels is None else (f"{name}_dim",)
+    def _declare(
+        self, variable: OwnVariable, value: Tensor, suffix: str = "", random: bool = True
+    ) -> Tensor:
+        if (name := variable.name + suffix) not in self.declared:
+            dims = () if variable.labels is None else (f"{variable.name}_dim",)
             self.declared[name] = self.register(value, name, dims, random, variable.labels)
         return self.declared[name]
+
+    def part(self, place: int, part: LinearSystem) -> LinearSystem:
+        """A component with the coefficients that it left to be learned."""
+        if not (isinstance(part, ARMA) and part.learned):
+            return part
+        coefs = {}
+        for variable in (v for v in self.variables if v.place == place and v.kind in part.learned):
+            kind, order = variable.kind, part.learned[variable.kind]
+            partials = self._declare(variable, partials_prior(order), "_partial")
+            coefs[kind] = self._declare(variable, from_partials(kind, partials, order), "", False)
+        return part.with_coefficients(coefs)
 
     def sources(
         self, place: int, sources: Sequence[tuple[Noise, int]], scales: Array
