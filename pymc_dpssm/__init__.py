@@ -44,6 +44,7 @@ from pymc_dpssm.specs.data.panel import Panel, per_member
 from pymc_dpssm.specs.linear.arma import ARMA
 from pymc_dpssm.specs.linear.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.linear.counts import Binomial, NegativeBinomial, Poisson
+from pymc_dpssm.specs.linear.events import Events
 from pymc_dpssm.specs.linear.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.linear.noises import (
     DPMixture,
@@ -82,6 +83,7 @@ __all__ = [
     "DPMClusterStep",
     "DPMixture",
     "DPMixtureDensity",
+    "Events",
     "Fits",
     "FleetWarning",
     "Gaussian",

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
-from pymc_dpssm.analysis.linear.future import future_values, own_future_values
+from pymc_dpssm.analysis.linear.future import dated_values, future_values, own_future_values
 from pymc_dpssm.distributions.binding.label_options import with_extra_slots
 from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.distributions.linear.meta import INPUTS, StateSpaceMeta
@@ -104,7 +104,8 @@ def read_future(
     `defaults`. If `time` is the layout of a record, rows without labels pair with that record's,
     and regressors are needed only where it `is_observed` (N,).
     """
-    needed, defaults = {exogenous.name: exogenous for exogenous in meta.exogenous}, defaults or {}
+    needed = {exogenous.name: exogenous for exogenous in meta.exogenous}
+    defaults = {**dated_values(meta), **(defaults or {})}
     if past_end and meta.varying:
         raise ValueError(
             f"`{meta.varying[0]}` varies in time, so its values after the data are unknown. "

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_dpssm._types import Array
 from pymc_dpssm.distributions.linear.meta import INPUTS, Exogenous, StateSpaceMeta
 from pymc_dpssm.specs.data.alignment import without_gaps
+from pymc_dpssm.specs.data.event_days import EventColumns
 from pymc_dpssm.specs.data.observed import SeriesTimes, read_inputs
 from pymc_dpssm.specs.data.panel import Panel, has_times, values_at, with_panel_indicators
 from pymc_dpssm.specs.data.stamps import DATES
@@ -21,6 +22,7 @@ from pymc_dpssm.specs.data.tables import (
     unlabelled,
     with_indicators,
 )
+from pymc_dpssm.specs.linear.events import DATED
 
 
 def column_order(
@@ -100,8 +102,25 @@ def future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
     return read_inputs(values, SeriesTimes.of_length(len(values)), needed.width).parameter.typical
 
 
+def _event_values(events: EventColumns, needed: Exogenous, times: SeriesTimes) -> Array:
+    """The regressors (N, width) of some events at the packed new times."""
+    if not isinstance(index := times.layout.index, DATED):
+        raise ValueError(
+            f"The Events {needed.name!r} need dates, but the new times have none. Give those "
+            f"dates, or give `inputs` the regressors {list(events.columns)} under that name."
+        )
+    return events.at(index).to_numpy()[times.panel_index.with_length(len(index)).time]
+
+
+def dated_values(meta: StateSpaceMeta) -> dict[str, Any]:
+    """The regressors that follow from any dates, by name."""
+    return {e.name: e.whole for e in meta.exogenous if isinstance(e.whole, EventColumns)}
+
+
 def own_future_values(value: Any, needed: Exogenous, times: SeriesTimes) -> Array:
     """As `future_values`, for one of the `later_values`, which the caller did not pass."""
+    if isinstance(value, EventColumns):
+        return _event_values(value, needed, times)
     try:
         return future_values(value, needed, times)
     except ValueError as error:

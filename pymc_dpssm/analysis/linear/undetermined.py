@@ -65,7 +65,7 @@ def warn_of_undetermined(meta: StateSpaceMeta, model: KalmanModel, y: Array, is_
         warnings.warn(
             f"The forecast depends on a combination of the coefficients {names} that is only its "
             "prior: in the data those regressors were zero, or moved in step with each other or "
-            "with another component, and in the forecast they do not. Give the Regression an "
+            "with another component, and in the forecast they do not. Give their component an "
             "`initial_mean` and an `initial_cov` that say what is known of them.",
             IdentifiabilityWarning,
             stacklevel=4,

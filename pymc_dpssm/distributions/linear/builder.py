@@ -109,6 +109,8 @@ class StateSpaceBuilder:
         self._clock = on_wall_clock(components, aligner.times, registrar and registrar.time_unit)
         if registrar and self._clock and self._clock.following:
             registrar.fix_times("`wall_clock`")
+        if registrar and any(part.has_indicators for part, *_ in components):
+            registrar.fix_times("Events")
         self.mixtures = _distinct_mixtures(self.specs)
         self._own = own_variables(self.specs, registrar and registrar.name, data and data.columns)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])

@@ -18,6 +18,7 @@ from pymc_dpssm.specs.data.panel import (
 )
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.counts import Counts
+from pymc_dpssm.specs.linear.events import Events
 from pymc_dpssm.specs.linear.noises import DPMixture, Mixture, NoiseLike, sized_sources
 from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.specs.linear.systems import LinearSystem, System, parameters_in
@@ -123,6 +124,7 @@ class CheckedSpec:
             unknown.append((INPUTS, is_unknown))
         for part, entry, (name, *_) in zip(system.parts, placed, self.components, strict=True):
             unknown.append((name, entry.is_unknown))
+            part = entry.part if isinstance(part, Events) else part
             if isinstance(part, Regression):
                 names = data_columns(part.design.parameter.tensor) if part.columns is None else None
                 self.exogenous.append(

@@ -117,7 +117,7 @@ class Exogenous(NamedTuple):
     columns: pd.Index | None
     data_columns: pd.Index | None = None  # if it is a tensor: their labels in the model, if any
     levels: Levels | None = None  # of its categorical columns
-    whole: Any = None  # its table or panel, if that runs on past the series
+    whole: Any = None  # its table, panel or `EventColumns`, if that runs on past the series
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -72,6 +72,8 @@ def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Arra
     design = np.sqrt(np.mean(part.design.typical**2, axis=0))
     if not part.design.varies:
         design = part.design.typical[0]
+    if part.has_indicators:
+        design = np.ones_like(design)
     peaks = np.zeros((len(design), directions.shape[1]))
     for _ in range(max(part.size, _HORIZON)):
         peaks = np.maximum(peaks, np.abs(design @ directions))
@@ -146,11 +148,14 @@ def initial_means_and_spreads(
             for part, mean in zip(parts, means, strict=True)
         )
         # Inputs and regressors can put the level far from the data, so then it is not centred.
-        plain = not any(part.control or part.feedthrough or part.design.varies for part in parts)
+        plain = not any(
+            part.control or part.feedthrough or (part.design.varies and not part.has_indicators)
+            for part in parts
+        )
         for part, mean in zip(parts, means, strict=True):
             kept, outputs = constant_outputs(part)
             free = not (part.initial_mean or part.initial_cov or part.stationary)
-            if plain and free and kept.size:
+            if plain and free and kept.size and not part.has_indicators:
                 weights = np.linalg.lstsq(outputs, rest.mean(axis=-2).filled(0).T, rcond=None)[0]
                 mean += (kept @ weights).T
                 rest = rest - (outputs @ weights).T[..., None, :]

@@ -14,11 +14,13 @@ from pymc_dpssm.specs.data.alignment import (
     rows_at,
     without_gaps,
 )
+from pymc_dpssm.specs.data.event_days import EventColumns
 from pymc_dpssm.specs.data.members import placeholders
 from pymc_dpssm.specs.data.observed import SeriesTimes, table_rows
 from pymc_dpssm.specs.data.panel import Panel, has_times, per_member, values_at
 from pymc_dpssm.specs.data.parameters import Parameter
 from pymc_dpssm.specs.linear.components import Regression
+from pymc_dpssm.specs.linear.events import Events
 from pymc_dpssm.specs.linear.noises import Noise
 from pymc_dpssm.specs.linear.systems import LinearSystem, Matrix
 
@@ -30,7 +32,7 @@ class PlacedPart(NamedTuple):
 
     part: LinearSystem
     is_unknown: Array  # (N,) the packed times at which its signal lacks a value that it needs
-    regressors: pd.DataFrame | Panel | None  # all of its X, if that runs on past the series
+    regressors: pd.DataFrame | Panel | EventColumns | None  # all of its X, if that runs on
 
 
 def _panel_of(parameter: Parameter) -> Panel | None:
@@ -75,6 +77,10 @@ class TimeAligner:
 
     def part(self, part: LinearSystem) -> PlacedPart:
         """A component on the series' times."""
+        if part not in self._parts and isinstance(part, Events):
+            regression, columns = part.on(self.times)
+            regression.sources = [(self.noise(law, True), size) for law, size in regression.sources]
+            self._parts[part] = PlacedPart(regression, self.times.packed(False), columns)
         if part not in self._parts:
             changes: dict[str, Any] = {}
             is_unknown, regressors = self.times.packed(False), None

@@ -104,7 +104,7 @@ class LinearSystem(System):
 
     See Also
     --------
-    Level, Trend, Seasonal, Cycle, Autoregressive, Regression, Convolution : Ready systems.
+    Level, Trend, Seasonal, Cycle, Autoregressive, ARMA, Regression, Events, Convolution : Ready systems.
     StateSpace : The distribution of a system's noisy output.
 
     References
@@ -124,6 +124,7 @@ class LinearSystem(System):
     diffuse = False  # set on an instance only if true, which leaves stored fits their stamps
     # For a `Gaussian()` as its noise: its prior's scale in steps, and whether it has just one sd.
     sigma_steps, shares_sigma = 1.0, False
+    has_indicators = False  # whether its design is mostly zero, and else about one
 
     def __init__(
         self,
