@@ -6,6 +6,7 @@ from pymc_dpssm.analysis.any_model.states import sample_states, smooth
 from pymc_dpssm.analysis.birth_death.lineages import Lineages, lineages
 from pymc_dpssm.analysis.birth_death.populations import lineage_counts, mixture_density
 from pymc_dpssm.analysis.change_points.detect import ChangePoints, change_points
+from pymc_dpssm.analysis.linear.inclusion import inclusion_probability
 from pymc_dpssm.analysis.linear.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.mixture.noise import jump_probability, noise_density
 from pymc_dpssm.analysis.switching.regimes import regime_probability, relabel
@@ -61,6 +62,7 @@ from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.count_step import CountStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.guards import guard_pymc
+from pymc_dpssm.steps.inclusion_step import InclusionStep
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
 
 guard_pymc()
@@ -90,6 +92,7 @@ __all__ = [
     "GaussianMixture",
     "GridFilter",
     "IdentifiabilityWarning",
+    "InclusionStep",
     "JumpMarkovPrior",
     "JumpMarkovStep",
     "JumpMarkovSystem",
@@ -116,6 +119,7 @@ __all__ = [
     "fit_many",
     "forecast",
     "frequency_response",
+    "inclusion_probability",
     "jump_probability",
     "lineage_counts",
     "lineages",

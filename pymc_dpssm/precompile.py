@@ -35,7 +35,7 @@ from pymc_dpssm.online.density.sequential_mixture import SequentialMixture
 from pymc_dpssm.online.grid.filter import GridFilter
 from pymc_dpssm.online.particle.filter import ParticleFilter
 from pymc_dpssm.sampling.sample import sample
-from pymc_dpssm.specs.linear.components import Convolution
+from pymc_dpssm.specs.linear.components import Convolution, Regression
 from pymc_dpssm.specs.linear.counts import NegativeBinomial
 from pymc_dpssm.specs.linear.noises import DPMixture, Gaussian
 from pymc_dpssm.specs.linear.periodic import Seasonal
@@ -86,6 +86,10 @@ def _seasons(n_states: int) -> None:
         _mixtures(n_states, season, DPMixture("errors", alpha=1))
     _mixtures(n_states, errors=DPMixture("errors", alpha=1))
     _regimes(n_states, Seasonal(4))
+    with pm.Model():
+        system = _states(n_states, Gaussian(1), Regression(_Y[::-1], sparse=True))
+        StateSpace("y", system, Gaussian(1), observed=_Y)
+        _fit()
 
 
 def _counts() -> None:

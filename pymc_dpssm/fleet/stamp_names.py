@@ -156,6 +156,8 @@ def stamp_property(op: Any, value: Any) -> Any:
         vars(meta).pop("unknown", None)
     if meta.counts is None:
         vars(meta).pop("counts", None)
+    if not meta.sparse:
+        vars(meta).pop("sparse", None)
     if meta.continuous is None:
         vars(meta).pop("continuous", None)
     if meta.wall_clock is None or not meta.wall_clock.following:

@@ -21,6 +21,8 @@ from pymc_dpssm.steps.compile_ahead import compile_ahead
 from pymc_dpssm.steps.count_moves import CountMoves
 from pymc_dpssm.steps.count_step import CountStep, claim_law_parameters
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
+from pymc_dpssm.steps.inclusion_moves import InclusionMoves
+from pymc_dpssm.steps.inclusion_step import InclusionStep
 from pymc_dpssm.steps.initialization import ChainInitializer
 from pymc_dpssm.steps.mixture_moves import MixtureMoves
 from pymc_dpssm.steps.moves import DiscreteMoves
@@ -30,6 +32,7 @@ from pymc_dpssm.steps.regime_moves import RegimeMoves
 _MOVES: dict[Any, Any] = {
     BlockedTrajectoryStep: RegimeMoves,
     CountStep: CountMoves,
+    InclusionStep: InclusionMoves,
     DPMClusterStep: MixtureMoves,
 }
 _ATTEMPTS = 10  # at a scattered start with a finite logp

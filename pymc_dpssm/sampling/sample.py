@@ -51,10 +51,10 @@ def sample(
 ) -> Any:
     """Draw from the posterior as `pm.sample()` does, but with whole chains in compiled code.
 
-    It takes any model that `pm.sample()` fits with NUTS, `DPMClusterStep`, `CountStep` and
-    `BlockedTrajectoryStep`, and makes the same moves. Another model goes to `pm.sample()`, with a
-    logged message that says why. A later model of the same structure compiles nothing, whatever its
-    data, its length and its priors' numbers. Ctrl-C returns the draws so far.
+    It takes any model that `pm.sample()` fits with NUTS, `DPMClusterStep`, `CountStep`,
+    `InclusionStep` and `BlockedTrajectoryStep`, and makes the same moves. Another model goes to
+    `pm.sample()`, with a logged message that says why. A later model of the same structure compiles
+    nothing, whatever its data, its length and its priors' numbers. Ctrl-C returns the draws so far.
 
     Parameters
     ----------

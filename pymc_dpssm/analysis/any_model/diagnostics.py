@@ -94,7 +94,8 @@ def diagnostics(
         the noise over all times. Switching adds `{name}_n_switches`. A `JumpMarkovSystem` adds its
         relabelled `_P`, `_D`, `_R`, and `_A` for one state or else `_pole_modulus`, for the regimes
         that every draw uses. A `BirthDeathMixture` adds `_n_lineages` and `_mean_alive`, and its
-        `_logp` includes the labels' prior. Summaries that never vary are left out.
+        `_logp` includes the labels' prior. A sparse `Regression` adds its `_included`. Summaries
+        that never vary are left out.
 
     See Also
     --------
@@ -131,6 +132,10 @@ def diagnostics(
             )
         for site, mixture in zip(fit.meta.mixtures, at_point.mixtures, strict=True):
             rows[-1] |= {(site.name, key): value for key, value in _describe(mixture).items()}
+    for indicators in (site.name for site in fit.meta.sparse if site.name in fit.values):
+        draws = fit.posterior[indicators].transpose("chain", "draw", ...)
+        if (varies := np.ptp(draws.values, axis=(0, 1)) > 0).any():
+            result[indicators] = draws[:, :, varies].astype(np.float64)
     if isinstance(fit, JumpMarkovFit):
         result |= _basis_free(fit)
     for owner, key in rows[0]:

@@ -211,7 +211,7 @@ def system_tensors(
             part_sources += centred_copies(part_sources, law.copied)
             default = default[0], default[1] * continuous.widening(law)
         state += part_sources
-        initial.append(_initial_state(part, part_sources, default, law))
+        initial.append(declarer.start(i, part, *_initial_state(part, part_sources, default, law)))
     state = state or [gaussian_source(Gaussian(sigma=0.0), 1, timeline)]
     obs_noise = declarer.sources(OBS_NOISE, obs_noise, scales)
     obs = build_sources(obs_noise, scales, confounded_means(parts)[-p:], timeline, register, built)

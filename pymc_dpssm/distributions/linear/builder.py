@@ -32,10 +32,11 @@ from pymc_dpssm.distributions.linear.meta import (
     ComponentSlice,
     CountSite,
     MixtureSite,
+    SparseSite,
     StateSpaceMeta,
     StateSpaceParameters,
 )
-from pymc_dpssm.distributions.linear.own_variables import SIGMA, Declarer, own_variables
+from pymc_dpssm.distributions.linear.own_variables import INCLUDED, SIGMA, Declarer, own_variables
 from pymc_dpssm.distributions.linear.prior_scales import linear_scales
 from pymc_dpssm.distributions.linear.regime_bank import join_regimes
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
@@ -257,6 +258,11 @@ class StateSpaceBuilder:
             continuous=self._continuous,
             wall_clock=self._clock,
             counts=self._count_site(),
+            sparse=tuple(
+                SparseSite(registrar.prefix + v.name, first.components[v.place].start)
+                for v in self._own[0]
+                if registrar and v.kind == INCLUDED
+            ),
         )
 
     def _count_site(self) -> CountSite | None:

@@ -101,6 +101,13 @@ class CountSite(NamedTuple):
     argument: str  # under which a forecast takes its exposures
 
 
+class SparseSite(NamedTuple):
+    """The free variable that holds a sparse regression's indicators, and its first state."""
+
+    name: str
+    start: int
+
+
 class ComponentSlice(NamedTuple):
     """The name of a component, and the range of the states that are its."""
 
@@ -149,6 +156,7 @@ class StateSpaceMeta:
     continuous: ContinuousTime | None = None  # under a `time_unit`, which the parameters are per
     wall_clock: WallClock | None = None  # if a change of the clocks would matter to a season
     counts: CountSite | None = None
+    sparse: tuple[SparseSite, ...] = ()
 
     def arrays(self, parameters: StateSpaceParameters, member: Array | None = None) -> KalmanArrays:
         """The inputs of the likelihood Op, as tensors or as arrays like `parameters`.

@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.distributions.linear.inclusion_rv import InclusionRV
 from pymc_dpssm.distributions.linear.sources import Register
+from pymc_dpssm.specs.data.parameters import as_vector
 from pymc_dpssm.specs.linear.arma import ARMA, from_partials, partials_prior
+from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.noises import Gaussian, Noise
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
 OBS_NOISE = -1  # the place of the observation noise, beside those of the components
-SIGMA = "sigma"
+SIGMA, INCLUDED = "sigma", "included"
 _SIGMA_FREEDOM = 3.0  # heavy tails, since a step is only a rough guide to an sd
 
 
@@ -60,6 +64,11 @@ def _needed(spec: Any, columns: Sequence[Any] | None) -> Iterator[OwnVariable]:
             yield OwnVariable(
                 part, f"{name}_{kind}", lags, place, kind, f"An ARMA without `{kind}`"
             )
+        if isinstance(part, Regression) and part.p_include is not None:
+            is_labelled = part.columns is not None and part.columns.is_unique
+            labels = part.columns if is_labelled else range(part.size)
+            words = "A Regression with `sparse=True`"
+            yield OwnVariable(part, f"{name}_{INCLUDED}", labels, place, INCLUDED, words)
     labels = range(spec.n_series) if columns is None else list(columns)
     yield from _sigmas(spec.obs_noise, OBS_NOISE, "", labels, False)
 
@@ -76,7 +85,7 @@ def own_variables(
         if series is None:
             raise ValueError(
                 f"{variable.words} adds a variable to a PyMC model, which ParticleFilter and "
-                "StateSpace.dist do not have. Give it fixed values, or use StateSpace."
+                "StateSpace.dist do not have. Use StateSpace, or leave nothing to be learned."
             )
         if variable.owner not in owners[variable.name]:
             owners[variable.name].append(variable.owner)
@@ -114,6 +123,17 @@ class Declarer(NamedTuple):
             partials = self._declare(variable, partials_prior(order), "_partial")
             coefs[kind] = self._declare(variable, from_partials(kind, partials, order), "", False)
         return part.with_coefficients(coefs)
+
+    def start(
+        self, place: int, part: LinearSystem, mean: Tensor, cov: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A component's initial moments, which are zero for the columns that it leaves out."""
+        if part.p_include is None:
+            return mean, cov
+        variable = next(v for v in self.variables if (v.place, v.kind) == (place, INCLUDED))
+        chances = pt.specify_shape(as_vector(part.p_include.tensor, part.size), (part.size,))
+        included = self._declare(variable, InclusionRV().variable(chances))
+        return mean * included, cov * included
 
     def sources(
         self, place: int, sources: Sequence[tuple[Noise, int]], scales: Array

@@ -93,6 +93,11 @@ class GridModel:
         self.model, self.series = model, _find_state_space(model)
         self.meta = self.series.owner.op.meta
         self.free = [variable for variable in model.free_RVs if variable is not self.series]
+        if any(model[site.name] in self.free for site in getattr(self.meta, "sparse", ())):
+            raise ValueError(
+                "GridFilter needs continuous parameters, but `model` has a Regression with "
+                "`sparse=True`. Use dp.sample, or keep only the columns that matter."
+            )
         _check_parameters(model, self.free)
         self.is_nonlinear = isinstance(self.series.owner.op, NonlinearRV)
         if not self.is_nonlinear:

@@ -6,8 +6,9 @@ import pytensor.tensor as pt
 
 from pymc_dpssm._types import Array, Like, Tensor
 from pymc_dpssm.specs.data.alignment import without_gaps
+from pymc_dpssm.specs.data.members import placeholders
 from pymc_dpssm.specs.data.panel import Panel, gaps_filled, per_member, with_panel_indicators
-from pymc_dpssm.specs.data.parameters import Parameter, as_floats, holds_tensor, scalar
+from pymc_dpssm.specs.data.parameters import Parameter, as_floats, flag, holds_tensor, scalar
 from pymc_dpssm.specs.data.tables import (
     Levels,
     axis_labels,
@@ -18,6 +19,8 @@ from pymc_dpssm.specs.data.tables import (
 )
 from pymc_dpssm.specs.linear.noises import Noise, NoiseLike
 from pymc_dpssm.specs.linear.systems import LinearSystem
+
+_EXPECTED_COLUMNS = 3  # of a sparse regression, by default
 
 
 class Level(LinearSystem):
@@ -266,9 +269,19 @@ class Regression(LinearSystem):
         Of size k. None keeps the coefficients fixed; None in a list fixes that one.
     initial_mean, initial_cov, name
         As in `LinearSystem`: the coefficients' prior.
+    sparse : bool, default False
+        Let each coefficient be exactly zero, or else follow that prior (a spike and a slab). By
+        default one sd of an included column then moves the series by about one sd of its own. The
+        trace gets the indicators `{series}_{name}_included` (k,). The coefficients must be fixed.
+    p_include : tensor_like, optional
+        A scalar or (k,): the prior probability that a column of a sparse regression is included.
+        The default is 3 / k, and at most 0.5. A 1 keeps its column in. A Series is matched to the
+        columns by label.
 
     See Also
     --------
+    inclusion_probability : Which columns of a sparse regression the data support.
+    Events : A regression on holidays and other dates.
     LinearSystem : Its `control` and `feedthrough` take inputs whose coefficients are parameters.
 
     References
@@ -276,9 +289,13 @@ class Regression(LinearSystem):
     Durbin, J. and Koopman, S. J. (2012). Time Series Analysis by State Space Methods, second
     edition. Oxford University Press.
 
+    Scott, S. L. and Varian, H. R. (2014). Predicting the present with Bayesian structural time
+    series. International Journal of Mathematical Modelling and Numerical Optimisation 5(1-2), 4-23.
+
     Examples
     --------
     >>> drifting = dp.Regression(np.ones((100, 2)), noise=[None, dp.Gaussian(0.01)])
+    >>> few_of_many = dp.Regression(np.random.default_rng(0).normal(size=(100, 30)), sparse=True)
     """
 
     default_name = "regression"
@@ -296,6 +313,9 @@ class Regression(LinearSystem):
         initial_mean: Like = None,
         initial_cov: Like = None,
         name: str | None = None,
+        *,
+        sparse: bool = False,
+        p_include: Like = None,
     ) -> None:
         if isinstance(X, Panel):
             if X.levels:
@@ -321,6 +341,39 @@ class Regression(LinearSystem):
         start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
         super().__init__(np.eye(given.typical[0].size), design, noise, name=name, **start)
         self.design.parameter = given  # so that errors name `X`
+        if flag(sparse, "sparse"):
+            self._make_sparse(p_include)
+        elif p_include is not None:
+            raise ValueError("`p_include` was given, so `sparse` must be True.")
+
+    def _make_sparse(self, p_include: Like) -> None:
+        if self.sources:
+            raise ValueError(
+                "`sparse=True` needs fixed coefficients, but `noise` was given. Put the columns "
+                "that drift in a second Regression."
+            )
+        cov = self.initial_cov
+        if self.diffuse or (cov and cov.ndim == 2):
+            raise ValueError(
+                "`sparse=True` needs `initial_cov` to be one variance or one per column, got "
+                f"{'a matrix' if cov else 'a flat prior'}."
+            )
+        if cov:
+            cov.require(lambda variance: variance > 0, "positive if `sparse` is true")
+        if isinstance(p_include, pd.Series) and self.columns is not None:
+            if len(p_include) != self.size or set(p_include.index) != set(self.columns):
+                raise ValueError(
+                    f"`p_include` needs the labels {list(self.columns)}, got "
+                    f"{list(p_include.index)}."
+                )
+            p_include = p_include.loc[self.columns].to_numpy()
+        default = min(_EXPECTED_COLUMNS / self.size, 0.5)
+        self.p_include = given = Parameter(default if p_include is None else p_include, "p_include")
+        if given.shape not in ((), (self.size,)):
+            raise given.shape_error(f"a scalar or ({self.size},), one per column of `X`")
+        given.require(lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
+        if placeholders(given.tensor):
+            raise ValueError("`p_include` uses dp.per_member, but all members share the columns.")
 
     def _noise_size_reason(self, default_selection: bool) -> str:
         return "one per column of `X`"

@@ -180,7 +180,22 @@ def initial_state(
         is_intercept = np.abs(constant_outputs(part)[0]).max(axis=1, initial=0) > 1e-8
         widening = 1 + np.where(is_intercept, sum(map(np.sum, offsets)), offset)
         priors.append((mean, widening * (_INITIAL_SPREADS * _state_spreads(part, spreads)) ** 2))
+        if part.p_include is not None:
+            priors[-1] = mean, _slab_variances(part, y, scales)
     return priors
+
+
+def _slab_variances(part: LinearSystem, y: Array | None, scales: Array | None) -> Array:
+    """The variances (..., k) of a sparse regression's included coefficients.
+
+    One sd of a column moves y by one of its own, or by a step if that is more. A wide prior would
+    not be neutral here: the wider it is, the more evidence a column needs to get in.
+    """
+    spreads = np.ones(1)
+    if y is not None:
+        sds = np.ma.masked_invalid(y).std(axis=-2).filled(0)
+        spreads = np.maximum(sds, step_scales(y) if scales is None else scales)
+    return (spreads / point_scales(part.design.typical[:, 0])[2]) ** 2
 
 
 def _offsets(part: LinearSystem) -> Array:

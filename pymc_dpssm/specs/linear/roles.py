@@ -129,11 +129,31 @@ def state_roles(regimes: Sequence[RegimeSpec]) -> tuple[int, ...]:
                 "on, in `obs_noise` or in a state that it sees at once. Add such a noise, or give "
                 "a finite `initial_cov`."
             )
-        return ()
+        return _checked(regimes, ())
     is_silenced = is_undriven | is_fixed
     is_undriven &= is_undriven.sum() >= _FEWEST_UNDRIVEN and all(
         _is_always_noisy(regime, is_silenced) for regime in regimes
     )
-    is_fixed &= is_fixed.sum() >= _FEWEST_FIXED or is_diffuse.any() or is_undriven.any()
+    is_needed = is_diffuse.any() or any(part.p_include for part in regimes[0].parts)
+    is_fixed &= is_fixed.sum() >= _FEWEST_FIXED or is_needed or is_undriven.any()
     roles = FIXED * is_fixed + DIFFUSE * is_diffuse + UNDRIVEN * is_undriven
-    return tuple(roles.tolist()) if roles.any() else ()
+    return _checked(regimes, tuple(roles.tolist()) if roles.any() else ())
+
+
+def _checked(regimes: Sequence[RegimeSpec], roles: tuple[int, ...]) -> tuple[int, ...]:
+    """The roles, if each sparse regression's states are fixed, as its moves need."""
+    located = [_by_first_state(regime.parts) for regime in regimes]
+    for start, part in (entry for parts in located for entry in parts.items()):
+        if part.p_include is None:
+            continue
+        if any(parts.get(start) is not part for parts in located):
+            raise ValueError(
+                "`sparse=True` needs all regimes to have the same Regression object, after the "
+                "same number of states."
+            )
+        if not (roles and roles[start] & FIXED):
+            raise ValueError(
+                "`sparse=True` needs every observation to have some noise that is always on, in "
+                "`obs_noise` or in a state that it sees at once. Add such a noise."
+            )
+    return roles

@@ -104,7 +104,8 @@ class LinearSystem(System):
 
     See Also
     --------
-    Level, Trend, Seasonal, Cycle, Autoregressive, ARMA, Regression, Events, Convolution : Ready systems.
+    Level, Trend, Seasonal, Cycle, Autoregressive, Regression, Convolution : Ready systems.
+    ARMA, Events : More of them.
     StateSpace : The distribution of a system's noisy output.
 
     References
@@ -125,6 +126,7 @@ class LinearSystem(System):
     # For a `Gaussian()` as its noise: its prior's scale in steps, and whether it has just one sd.
     sigma_steps, shares_sigma = 1.0, False
     has_indicators = False  # whether its design is mostly zero, and else about one
+    p_include: Parameter | None = None  # set on a sparse regression
 
     def __init__(
         self,
