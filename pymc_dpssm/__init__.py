@@ -6,6 +6,7 @@ from pymc_dpssm.analysis.any_model.states import sample_states, smooth
 from pymc_dpssm.analysis.birth_death.lineages import Lineages, lineages
 from pymc_dpssm.analysis.birth_death.populations import lineage_counts, mixture_density
 from pymc_dpssm.analysis.change_points.detect import ChangePoints, change_points
+from pymc_dpssm.analysis.linear.inclusion import inclusion_probability
 from pymc_dpssm.analysis.linear.scores import log_likelihood, one_step_ahead
 from pymc_dpssm.analysis.mixture.noise import jump_probability, noise_density
 from pymc_dpssm.analysis.switching.regimes import regime_probability, relabel
@@ -41,8 +42,10 @@ from pymc_dpssm.plots.regimes import plot_bode, plot_regimes, plot_step_response
 from pymc_dpssm.plots.series import plot_change_points, plot_components, plot_forecast, plot_states
 from pymc_dpssm.sampling.sample import sample
 from pymc_dpssm.specs.data.panel import Panel, per_member
+from pymc_dpssm.specs.linear.arma import ARMA
 from pymc_dpssm.specs.linear.components import Autoregressive, Convolution, Level, Regression, Trend
 from pymc_dpssm.specs.linear.counts import Binomial, NegativeBinomial, Poisson
+from pymc_dpssm.specs.linear.events import Events
 from pymc_dpssm.specs.linear.identifiability import IdentifiabilityWarning
 from pymc_dpssm.specs.linear.noises import (
     DPMixture,
@@ -59,6 +62,7 @@ from pymc_dpssm.steps.blocked_trajectory import BlockedTrajectoryStep
 from pymc_dpssm.steps.count_step import CountStep
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.guards import guard_pymc
+from pymc_dpssm.steps.inclusion_step import InclusionStep
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
 
 guard_pymc()
@@ -66,6 +70,7 @@ guard_pymc()
 __version__ = "0.1.0"
 
 __all__ = [
+    "ARMA",
     "AccuracyWarning",
     "Autoregressive",
     "Binomial",
@@ -80,12 +85,14 @@ __all__ = [
     "DPMClusterStep",
     "DPMixture",
     "DPMixtureDensity",
+    "Events",
     "Fits",
     "FleetWarning",
     "Gaussian",
     "GaussianMixture",
     "GridFilter",
     "IdentifiabilityWarning",
+    "InclusionStep",
     "JumpMarkovPrior",
     "JumpMarkovStep",
     "JumpMarkovSystem",
@@ -112,6 +119,7 @@ __all__ = [
     "fit_many",
     "forecast",
     "frequency_response",
+    "inclusion_probability",
     "jump_probability",
     "lineage_counts",
     "lineages",

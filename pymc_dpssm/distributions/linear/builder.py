@@ -32,9 +32,11 @@ from pymc_dpssm.distributions.linear.meta import (
     ComponentSlice,
     CountSite,
     MixtureSite,
+    SparseSite,
     StateSpaceMeta,
     StateSpaceParameters,
 )
+from pymc_dpssm.distributions.linear.own_variables import INCLUDED, SIGMA, Declarer, own_variables
 from pymc_dpssm.distributions.linear.prior_scales import linear_scales
 from pymc_dpssm.distributions.linear.regime_bank import join_regimes
 from pymc_dpssm.distributions.linear.rv import StateSpaceRV
@@ -46,7 +48,8 @@ from pymc_dpssm.specs.data.observed import SeriesTimes
 from pymc_dpssm.specs.data.panel_index import ONE_SERIES
 from pymc_dpssm.specs.linear.components import Regression
 from pymc_dpssm.specs.linear.continuous_time import in_continuous_time
-from pymc_dpssm.specs.linear.count_scales import count_scales, rough_signal, signal_steps
+from pymc_dpssm.specs.linear.count_scales import count_scales, on_signal, rough_signal, signal_steps
+from pymc_dpssm.specs.linear.default_scales import sigma_scale
 from pymc_dpssm.specs.linear.identifiability import warn_of_free_diffuse_matrices
 from pymc_dpssm.specs.linear.noises import Mixture, Noise, NoiseLike
 from pymc_dpssm.specs.linear.on_times import TimeAligner
@@ -107,12 +110,16 @@ class StateSpaceBuilder:
         self._clock = on_wall_clock(components, aligner.times, registrar and registrar.time_unit)
         if registrar and self._clock and self._clock.following:
             registrar.fix_times("`wall_clock`")
+        if registrar and any(part.has_indicators for part, *_ in components):
+            registrar.fix_times("Events")
         self.mixtures = _distinct_mixtures(self.specs)
+        self._own = own_variables(self.specs, registrar and registrar.name, data and data.columns)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])
         warn_of_free_diffuse_matrices(self.specs[0].parts)
         self._check_memory(self._panel_index.packed_length(n_times))
         if registrar:
             names = mixture_names(self.mixtures) + [self._auxiliary] * bool(self.counts)
+            names += dict.fromkeys(name for own in self._own for v in own for name in v.names)
             registrar.check(self.n_series, names)
 
     def _check_memory(self, n_times: int) -> None:
@@ -151,6 +158,12 @@ class StateSpaceBuilder:
             if self.counts
             else linear_scales(variable, self.specs[0], self.mixtures, y)
         )
+        if sigmas := {v.name: None for own in self._own for v in own if v.kind == SIGMA}:
+            padded = None if y is None else self._panel_index.padded(y)
+            scale = sigma_scale(list(sigmas), padded)
+            variable.owner.op.default_scales += (
+                on_signal(scale, scales) if self.counts else scale,
+            )
         return registrar.close(variable)
 
     def variable(
@@ -181,6 +194,7 @@ class StateSpaceBuilder:
         packed data y (T, p), and to the typical steps `scales` (p,) if those are given.
         """
         built: dict[Noise, NoiseSource] = {}
+        declared: dict[str, Tensor] = {}
         if self.counts:
             built[self.counts.law] = self.counts.source(self._auxiliary, timeline, register)
         by_regime = [
@@ -192,10 +206,11 @@ class StateSpaceBuilder:
                 timeline,
                 register,
                 built,
+                Declarer(own, register, declared),
                 scales,
                 self._continuous,
             )
-            for spec in self.specs
+            for spec, own in zip(self.specs, self._own, strict=True)
         ]
         system = by_regime[0] if regime is None else join_regimes(by_regime, regime)
         parameters, dimensions, sites = assemble(
@@ -243,6 +258,11 @@ class StateSpaceBuilder:
             continuous=self._continuous,
             wall_clock=self._clock,
             counts=self._count_site(),
+            sparse=tuple(
+                SparseSite(registrar.prefix + v.name, first.components[v.place].start)
+                for v in self._own[0]
+                if registrar and v.kind == INCLUDED
+            ),
         )
 
     def _count_site(self) -> CountSite | None:

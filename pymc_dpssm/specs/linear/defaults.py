@@ -11,6 +11,7 @@ from pymc_dpssm._types import Array, Tensor
 from pymc_dpssm.specs.data.members import for_all_members, placeholders
 from pymc_dpssm.specs.data.panel_index import PanelIndex
 from pymc_dpssm.specs.data.parameters import as_cov, as_vector, typical_value
+from pymc_dpssm.specs.linear.components import Trend
 from pymc_dpssm.specs.linear.noises import DPMixture, NormalInverseWishart
 from pymc_dpssm.specs.linear.systems import LinearSystem
 
@@ -71,6 +72,8 @@ def sizes_in_state(part: LinearSystem, directions: Array, scales: Array) -> Arra
     design = np.sqrt(np.mean(part.design.typical**2, axis=0))
     if not part.design.varies:
         design = part.design.typical[0]
+    if part.has_indicators:
+        design = np.ones_like(design)
     peaks = np.zeros((len(design), directions.shape[1]))
     for _ in range(max(part.size, _HORIZON)):
         peaks = np.maximum(peaks, np.abs(design @ directions))
@@ -85,7 +88,7 @@ def constant_outputs(part: LinearSystem) -> tuple[Array, Array]:
     """The states that the transition keeps as they are (n, j), and their outputs (p, j)."""
     fixed = all(matrix.parameter.known is not None for matrix in (part.transition, part.design))
     kept = np.zeros((part.size, 0))
-    if fixed and not part.transition.varies:
+    if (fixed or isinstance(part, Trend)) and not part.transition.varies:  # under any damping
         kept = linalg.null_space(part.transition.typical[0] - np.eye(part.size), rcond=1e-12)
     if part.design.varies and kept.size:
         changes = (part.design.typical - part.design.typical[0]).reshape(-1, part.size) @ kept
@@ -145,11 +148,14 @@ def initial_means_and_spreads(
             for part, mean in zip(parts, means, strict=True)
         )
         # Inputs and regressors can put the level far from the data, so then it is not centred.
-        plain = not any(part.control or part.feedthrough or part.design.varies for part in parts)
+        plain = not any(
+            part.control or part.feedthrough or (part.design.varies and not part.has_indicators)
+            for part in parts
+        )
         for part, mean in zip(parts, means, strict=True):
             kept, outputs = constant_outputs(part)
             free = not (part.initial_mean or part.initial_cov or part.stationary)
-            if plain and free and kept.size:
+            if plain and free and kept.size and not part.has_indicators:
                 weights = np.linalg.lstsq(outputs, rest.mean(axis=-2).filled(0).T, rcond=None)[0]
                 mean += (kept @ weights).T
                 rest = rest - (outputs @ weights).T[..., None, :]
@@ -174,7 +180,22 @@ def initial_state(
         is_intercept = np.abs(constant_outputs(part)[0]).max(axis=1, initial=0) > 1e-8
         widening = 1 + np.where(is_intercept, sum(map(np.sum, offsets)), offset)
         priors.append((mean, widening * (_INITIAL_SPREADS * _state_spreads(part, spreads)) ** 2))
+        if part.p_include is not None:
+            priors[-1] = mean, _slab_variances(part, y, scales)
     return priors
+
+
+def _slab_variances(part: LinearSystem, y: Array | None, scales: Array | None) -> Array:
+    """The variances (..., k) of a sparse regression's included coefficients.
+
+    One sd of a column moves y by one of its own, or by a step if that is more. A wide prior would
+    not be neutral here: the wider it is, the more evidence a column needs to get in.
+    """
+    spreads = np.ones(1)
+    if y is not None:
+        sds = np.ma.masked_invalid(y).std(axis=-2).filled(0)
+        spreads = np.maximum(sds, step_scales(y) if scales is None else scales)
+    return (spreads / point_scales(part.design.typical[:, 0])[2]) ** 2
 
 
 def _offsets(part: LinearSystem) -> Array:
@@ -206,11 +227,14 @@ def base_measure(noise: DPMixture, units: Array, confounded: bool) -> BaseMeasur
     Noise that is always on needs clusters much narrower than a typical step, while a jump is
     worth the name only if it is about that large. If the state can absorb the noise's mean, the
     clusters' means are kept within about one of their own sds of zero, which anchors the state.
+    Centred clusters have no means to spread them, so they are wider.
     """
     base, size = noise.base, len(units)
     kappa = base.kappa.tensor if base.kappa else np.float64(1.0 if confounded else 0.05)
     nu = base.nu.tensor if base.nu else np.float64(size + 1.0)
     share = 0.15 if noise.always_on and not confounded else 0.5
+    if noise.centred:
+        share = 0.5 if noise.always_on else 2.0
     scale = as_cov(base.scale.tensor, size) if base.scale else np.diag((share * units) ** 2)
     return BaseMeasure(as_vector(base.mu.tensor, size), kappa, nu, scale)
 

@@ -1,5 +1,6 @@
 """The laws that a state noise or an observation noise can have."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +17,13 @@ from pymc_dpssm.specs.data.parameters import (
     as_vector,
     checked_name,
     common_size,
+    flag,
     positive,
     scalar,
     whole_number,
 )
+
+_CENTRING_KAPPA = 1e8  # holds a cluster's mean within 1e-4 of its own sd of zero
 
 
 class Noise:
@@ -58,6 +62,9 @@ def _definite_coordinates(covs: Array, is_matrix: bool, size: int) -> Array:
 class Gaussian(Noise):
     """Gaussian noise of size d.
 
+    With neither `sigma` nor `cov`, the sd is learned under a prior that is scaled to the data. The
+    trace has it as `{series}_sigma` for the observation noise, or `{series}_{component}_sigma`.
+
     Parameters
     ----------
     sigma : tensor_like, optional
@@ -81,14 +88,18 @@ class Gaussian(Noise):
 
     Examples
     --------
+    >>> learned = dp.Gaussian()
     >>> noise = dp.Gaussian(sigma=[0.5, 0.01])
     >>> correlated = dp.Gaussian(cov=[[1.0, 0.3], [0.3, 2.0]])
     """
 
+    has_default_prior = False  # set on an instance only if true, as `Mixture.centred` is
+
     def __init__(self, sigma: Like = None, cov: Like = None, mean: Like = 0.0) -> None:
-        if (sigma is None) == (cov is None):
-            given = "neither" if sigma is None else "both"
-            raise ValueError(f"Gaussian needs one of `sigma` and `cov`, got {given}.")
+        if sigma is not None and cov is not None:
+            raise ValueError("Gaussian needs one of `sigma` and `cov`, got both.")
+        if sigma is None and cov is None:
+            self.has_default_prior, sigma = True, 1.0  # until a series declares it
         self._from_sigma = cov is None
         if self._from_sigma:
             self._spread = Parameter(sigma, "sigma").require_ndim(2, "a scalar, (d,) or (T, d)")
@@ -98,6 +109,12 @@ class Gaussian(Noise):
             self._spread.require_cov(2)
         self.mean = Parameter(mean, "mean").require_ndim(2, "a scalar, (d,) or (T, d)")
         self.size = common_size({p: p.shape[-1] for p in (self._spread, self.mean) if p.ndim})
+
+    def with_sigma(self, sigma: Tensor) -> "Gaussian":
+        """A copy with these sds in the place of its default prior."""
+        completed = copy.copy(self)
+        completed.has_default_prior, completed._spread = False, Parameter(sigma, "sigma")
+        return completed
 
     def time_varying(self) -> list[Parameter]:
         axes = {self.mean: 2, self._spread: 2 if self._from_sigma else 3}
@@ -157,6 +174,7 @@ class Mixture(Noise):
 
     name: str
     persistence: Parameter | None = None
+    centred = False  # set on an instance only if true, which leaves stored fits their stamps
 
     def _set_persistence(self, persistence: Like) -> None:
         given = scalar(persistence, "persistence")
@@ -183,6 +201,9 @@ class GaussianMixture(Mixture):
     persistence : tensor_like, default 0
         In [0, 1): the probability that a label repeats the one before. Otherwise it is drawn from
         `weights`, which stay the components' shares in the long run. See `DPMixture`.
+    centred : bool, default False
+        Shift all `means` by one amount, so that the mixture has mean zero. A point mass at zero
+        stays there.
 
     See Also
     --------
@@ -200,7 +221,14 @@ class GaussianMixture(Mixture):
     """
 
     def __init__(
-        self, name: str, weights: Like, means: Like, covs: Like, persistence: Like = 0.0
+        self,
+        name: str,
+        weights: Like,
+        means: Like,
+        covs: Like,
+        persistence: Like = 0.0,
+        *,
+        centred: bool = False,
     ) -> None:
         self.name = checked_name(name)
         self._set_persistence(persistence)
@@ -221,6 +249,17 @@ class GaussianMixture(Mixture):
         if self._means.ndim == 1 and not (self._means.fixed and not self._means.typical.any()):
             sizes[self._means] = 1
         self.size = common_size(sizes)
+        if flag(centred, "centred"):
+            self.centred, self._means = True, self._centred_means()
+
+    def _centred_means(self) -> Parameter:
+        is_shifted = ~np.isin(np.arange(self.count), self.zero_components())
+        if not self._means.ndim or not self.weights.typical @ is_shifted:
+            is_shifted[:] = True
+        weights, means = self.weights.tensor, as_vector(self._means.tensor, self.count)
+        shifts = 1.0 * is_shifted / (weights * is_shifted).sum()
+        shifts = shifts[:, None] if means.ndim == 2 else shifts
+        return Parameter(means - shifts * (weights @ means), "means")
 
     @property
     def all_means_free(self) -> bool:
@@ -290,7 +329,6 @@ class NormalInverseWishart:
     Examples
     --------
     >>> base = dp.NormalInverseWishart(mu=0, kappa=0.1, nu=4, scale=1.0)
-    >>> centred = dp.NormalInverseWishart(kappa=1e4)
     """
 
     def __init__(
@@ -310,6 +348,18 @@ class NormalInverseWishart:
         """Raise unless `nu` gives a proper law for a noise of this size."""
         if self.nu is not None:
             self.nu.require(lambda nu: nu > size - 1, f"above {size - 1} for size {size}")
+
+
+def _centred_base(base: NormalInverseWishart) -> NormalInverseWishart:
+    """A copy of a base measure, whose clusters all have mean zero."""
+    if base.kappa or not base.mu.is_constant or base.mu.typical.any():
+        raise ValueError(
+            "`centred=True` holds the clusters' means at zero, but `base` has a "
+            f"`{'kappa' if base.kappa else 'mu'}`. Give it only `nu` and `scale`."
+        )
+    centred = copy.copy(base)
+    centred.kappa = positive(_CENTRING_KAPPA, "kappa")
+    return centred
 
 
 class DPMixture(Mixture):
@@ -340,6 +390,9 @@ class DPMixture(Mixture):
         outliers and spells of volatility. Otherwise the label is drawn afresh, and may come out the
         same. Being off repeats too, so `p_active` stays the share of times that are on. Under a
         `time_unit` it is per unit, and only the observation noise may have it.
+    centred : bool, default False
+        Hold every cluster's mean at zero, to within 1e-4 of its sd. The noise is then symmetric
+        with mean zero, and only its tails are learned. `base` may give `nu` and `scale`.
 
     See Also
     --------
@@ -359,6 +412,7 @@ class DPMixture(Mixture):
     Examples
     --------
     >>> jumps = dp.DPMixture("jumps", p_active=0.05)
+    >>> heavy_tails = dp.DPMixture("errors", centred=True)
     >>> bursts = dp.DPMixture("errors", persistence=0.9)
     """
 
@@ -371,6 +425,8 @@ class DPMixture(Mixture):
         discount: Like = 0.0,
         max_clusters: int | None = None,
         persistence: Like = 0.0,
+        *,
+        centred: bool = False,
     ) -> None:
         self.name = checked_name(name)
         self._set_persistence(persistence)
@@ -378,6 +434,8 @@ class DPMixture(Mixture):
         if not isinstance(base, NormalInverseWishart | None):
             raise TypeError(f"`base` must be a NormalInverseWishart or None, got {base!r}.")
         self.base = base or NormalInverseWishart()
+        if flag(centred, "centred"):
+            self.centred, self.base = True, _centred_base(self.base)
         self.p_active = scalar(p_active, "p_active")
         self.p_active.require(lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
         self.discount = scalar(discount, "discount")
