@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 FEWER_DRAWS = "Use fewer draws, as with `thin`, or ask for less."
+_ALWAYS_FITS = 1e6  # bytes; reading the limits would take longer than filling so few
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}  # by file system
 
@@ -45,6 +46,8 @@ def container_limit() -> float:
 def require_memory(what: str, remedy: str, *factors: float) -> None:
     """Raise if as many float64 values as the product of `factors` exceed the memory."""
     needed = 8.0 * math.prod(map(float, factors))
+    if needed < _ALWAYS_FITS:
+        return
     total, holder = min(
         (psutil.virtual_memory().total, "this machine has"),
         (container_limit(), "this process's container allows"),
