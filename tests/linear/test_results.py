@@ -2,13 +2,16 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_dpssm as dp
-from tests.support.helpers import fixed_trace, shifted_series
+from pymc_dpssm.distributions.base import batches
+from tests.support.helpers import PLAIN, fixed_trace, shifted_series
 
 pytestmark = pytest.mark.pymc
 Y = np.array([0.5, 1.0, np.nan, 4.0, 3.5])
@@ -87,3 +90,24 @@ def test_wrong_names_list_the_right_ones(fitted):
         dp.jump_probability(idata, "flow", model=model)
     with pytest.raises(TypeError, match="`model`"):
         dp.smooth(idata, "flow")
+
+
+@pytest.mark.parametrize("batched", ["works", "fails", "disagrees"])
+def test_draws_evaluated_in_batches_are_those_evaluated_alone(batched, monkeypatch):
+    x, calls, draws = pt.vector("x", shape=(3,)), [], np.random.default_rng(0).normal(size=(90, 3))
+    outputs = [pt.outer(x, x)[1:].sum(axis=0), pt.diag(pt.exp(x))]
+    function = pytensor.function([x], outputs, mode=PLAIN)
+    broken = {"fails": None, "disagrees": lambda graph, new: [-v for v in vectorize(graph, new)]}
+    vectorize = batches.vectorize_graph
+    monkeypatch.setattr(batches, "vectorize_graph", broken.get(batched, vectorize))
+    monkeypatch.setattr(batches, "_BATCH_BYTES", 6000)
+
+    def alone(value):
+        calls.append(value)
+        return function(value)
+
+    found = list(batches.at_each_draw([x], outputs, alone, [draws], 90))
+    for values, draw in zip(found, draws, strict=True):
+        for value, expected in zip(values, function(draw), strict=True):
+            np.testing.assert_allclose(value, expected, rtol=1e-14)
+    assert (len(calls) < 10) == (batched == "works")

@@ -109,14 +109,19 @@ class LinearFit(Draws):
         point = {name: values[draw] for name, values in self.values.items()}
         return with_variance_floor(self.evaluator(point))
 
+    def points(self) -> Iterator[ModelAtPoint]:
+        """Evaluate the model at each draw, chain by chain."""
+        count = self.shape[0] * self.shape[1]
+        flat = {name: a.reshape(count, *a.shape[2:]) for name, a in self.values.items()}
+        return map(with_variance_floor, self.evaluator.at_each(flat, count))
+
     def draws_of(self, variable: Tensor) -> Array:
         """The draws (chain, draw, ...) of any of the model's random variables."""
         return self._read(variable)
 
     def draws(self) -> Iterator[tuple[tuple[int, ...], ModelAtPoint]]:
         """Each draw with its (chain, draw) position."""
-        for position in np.ndindex(self.shape):
-            at_point = self.at(position)
+        for position, at_point in zip(np.ndindex(self.shape), self.points(), strict=True):
             if log_likelihood(at_point.model, at_point.y) == -np.inf:
                 raise self._refuse(f"the data are impossible under (chain, draw) {position}")
             yield position, at_point

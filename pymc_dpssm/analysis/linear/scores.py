@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import special
 
 from pymc_dpssm._compat import set_trace_group, trace_group
-from pymc_dpssm.analysis.linear.counts import left_out_probabilities
 from pymc_dpssm._types import Array, Like
+from pymc_dpssm.analysis.linear.counts import left_out_probabilities
 from pymc_dpssm.analysis.linear.extend_model import (
     ExtendedTimes,
     extend_model,

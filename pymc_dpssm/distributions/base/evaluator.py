@@ -1,6 +1,6 @@
 """Evaluating the tensors of a PyMC model at one point: a sampler's, or a draw from a trace."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_dpssm._compat import UNCOMPILED, UNCOMPILED_LOGP
 from pymc_dpssm._types import Array, Tensor
+from pymc_dpssm.distributions.base.batches import at_each_draw
 from pymc_dpssm.kernels.runtime.python_calls import PythonCall
 
 
@@ -37,7 +38,7 @@ class TensorEvaluator:
         self._evaluate_fixed = pytensor.function(
             [], [outputs[i] for i in self._fixed], mode=UNCOMPILED
         )
-        varying = [outputs[i] for i in self.varying]
+        self._outputs = varying = [outputs[i] for i in self.varying]
         if compile_kwargs is None or not varying:
             self._evaluate = pytensor.function(self.inputs, varying, mode=UNCOMPILED)
         else:
@@ -50,12 +51,21 @@ class TensorEvaluator:
         for i, value in zip(self._fixed, self._evaluate_fixed(), strict=True):
             self._values[i] = value
 
-    def __call__(self, point: Mapping[str, Any]) -> list[Any]:
+    def _with_fixed(self, varying: Sequence[Any]) -> list[Any]:
         values = list(self._values)
-        arguments = [np.asarray(point[v.name], v.dtype) for v in self.inputs]
-        for i, value in zip(self.varying, self._evaluate(*arguments), strict=True):
+        for i, value in zip(self.varying, varying, strict=True):
             values[i] = value
         return values
+
+    def __call__(self, point: Mapping[str, Any]) -> list[Any]:
+        arguments = [np.asarray(point[v.name], v.dtype) for v in self.inputs]
+        return self._with_fixed(self._evaluate(*arguments))
+
+    def at_each(self, draws: Mapping[str, Array], count: int) -> Iterator[list[Any]]:
+        """The tensors at each of `count` points, which `draws` has along a first axis."""
+        arrays = [np.asarray(draws[v.name], v.dtype) for v in self.inputs]
+        given = self.inputs, self._outputs, self._evaluate, arrays, count
+        return map(self._with_fixed, at_each_draw(*given))
 
     def bind(self, point: Mapping[str, Array], targets: Sequence[Array]) -> list[PythonCall]:
         """The calls that write the varying outputs at the arrays of `point` to `targets`."""
@@ -91,6 +101,9 @@ class GroupEvaluator:
 
     def __call__(self, point: Mapping[str, Any]) -> dict[Hashable, dict[str, Any]]:
         return self._grouped(self._evaluate(point))
+
+    def at_each(self, draws: Mapping[str, Array], count: int) -> Iterator[dict[Hashable, Any]]:
+        return map(self._grouped, self._evaluate.at_each(draws, count))
 
 
 class PointCompiler:

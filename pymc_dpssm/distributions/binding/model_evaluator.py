@@ -1,6 +1,6 @@
 """From values of a model's variables to the arrays that kernels take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +77,13 @@ class ModelEvaluator:
         self.inputs, self.data, self.refresh = evaluator.inputs, evaluator.data, evaluator.refresh
 
     def __call__(self, point: Mapping[str, Any]) -> ModelAtPoint:
-        values = self._evaluate(point)
+        return self._assembled(self._evaluate(point))
+
+    def at_each(self, draws: Mapping[str, Array], count: int) -> Iterator[ModelAtPoint]:
+        """The model at each of `count` points, which `draws` has along a first axis."""
+        return map(self._assembled, self._evaluate.at_each(draws, count))
+
+    def _assembled(self, values: Mapping[Any, Any]) -> ModelAtPoint:
         y = np.array(self.meta.packed(values["data"]["y"]), np.float64, order="C")
         parameters = StateSpaceParameters(**values["parameters"])
         model = self.meta.model(parameters)
