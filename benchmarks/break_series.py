@@ -42,3 +42,19 @@ def simulated(seed):
         "slow wave": (4 * np.sin(t / 8.3) + noise(), []),
         "mostly zero": (rng.poisson(0.1, 300).astype(float), []),
     }
+
+
+def without_changes(seed):
+    """One series of each kind, with 100 to 300 points and no change, and the season's period."""
+    rng = np.random.default_rng([seed, 1])
+    n_times, period = rng.integers(100, 301), rng.choice([4, 7, 12, 24])
+    season = np.resize(rng.uniform(0.5, 3) * rng.normal(size=period), n_times)
+    memory, mean = rng.uniform(0.3, 0.9), np.exp(rng.uniform(np.log(0.1), np.log(20)))
+    return {
+        "Gaussian": rng.normal(size=n_times),
+        "heavy-tailed": rng.standard_t(rng.uniform(2, 5), n_times),
+        "autocorrelated": signal.lfilter([1], [1, -memory], rng.normal(size=n_times + 50))[50:],
+        "seasonal": season + rng.normal(size=n_times),
+        "counts": rng.poisson(mean, n_times).astype(float),
+        "binary": 1.0 * (rng.random(n_times) < rng.uniform(0.1, 0.9)),
+    }, period

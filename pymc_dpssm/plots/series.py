@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import stats
 
 from pymc_dpssm.analysis.any_model.states import smooth_fit
 from pymc_dpssm.analysis.change_points.detect import ChangePoints
 from pymc_dpssm.analysis.change_points.model import SERIES
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.analysis.nonlinear.fit import open_fit
+from pymc_dpssm.distributions.linear.count_rvs import expected_counts
 from pymc_dpssm.plots.canvas import (
     Axes,
     by_series,
@@ -18,6 +21,7 @@ from pymc_dpssm.plots.canvas import (
     data_as_signal,
     data_of,
     draw_band,
+    draw_curve,
     draw_data,
     one_or_all,
     stacked_axes,
@@ -259,14 +263,19 @@ def plot_change_points(result: ChangePoints, *, ax: Axes = None) -> Axes:
         raise TypeError(f"`result` must come from dp.change_points, got {type(result).__name__}.")
     (data,) = data_of(fit := LinearFit.of_series(result.idata, SERIES, result.model, thin=4))
     top, bottom = stacked_axes(ax, 2)
-    time, colours = time_axis(data), {"level": "C3", "slope": "C2"}
+    time, colours = time_axis(data), {"level": "C3", "slope": "C2", "variance": "C4"}
     draw_data(top, data)
-    _draw_share(top, smooth_fit(fit), "trend", 0.9)
+    smoothed = smooth_fit(fit)
+    band = [smoothed.trend_mean + z * smoothed.trend_sd for z in stats.norm.ppf([0.5, 0.05, 0.95])]
+    if (site := fit.meta.counts) is not None:
+        band = [expected_counts(site.family, curve.values, np.ones(1)) for curve in band]
+    draw_curve(top, time, *band, label="trend")
     top.plot(time[result.outliers], data[result.outliers], "x", color="C1", label="outlier")
     for change in result.changes.itertuples():
         top.axvline(time[change.position], color=colours[change.kind], linestyle="--", lw=1)
     for kind, colour in colours.items():
-        bottom.plot(time, getattr(result, f"{kind}_probability"), color=colour, label=kind)
+        if np.any(probability := getattr(result, f"{kind}_probability")) or kind != "variance":
+            bottom.plot(time, probability, color=colour, label=kind)
     top.set_ylabel("")
     bottom.set(ylabel="probability of a change", ylim=(0, 1.02))
     top.legend()

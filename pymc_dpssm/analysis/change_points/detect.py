@@ -8,7 +8,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_dpssm._compat import trace_group
 from pymc_dpssm._types import Array
+from pymc_dpssm.analysis.change_points.counts import in_counts
 from pymc_dpssm.analysis.change_points.model import (
     BREAKS,
     ERRORS,
@@ -16,15 +18,18 @@ from pymc_dpssm.analysis.change_points.model import (
     SERIES,
     SHIFTS,
     TURNS,
+    VOLATILITY,
     break_model,
-    initial_values,
+    total_sds,
     wandering_limit,
 )
+from pymc_dpssm.analysis.change_points.sizes import with_measured_shifts
 from pymc_dpssm.analysis.change_points.table import (
     measure_and_prune,
     observed_breaks,
     observed_noise,
     tabulate,
+    with_variance_changes,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.kernels.augmented.paths import mean_path
@@ -49,17 +54,19 @@ class ChangePoints:
         Sorted and 0-based: the first point of each new segment.
     changes : DataFrame
         A row for each: its `position` and `time`; the `probability` that there is a break around
-        there; the `earliest` and `latest` position of a 90% interval; its `kind`, "level" or
-        "slope"; `level_probability` and `slope_probability`, which may both be high; and the
-        sizes `level_change` and `slope_change`, in the units of y.
+        there; the `earliest` and `latest` position of a 90% interval; its `kind`, "level",
+        "slope" or "variance"; `level_probability`, `slope_probability` and `variance_probability`,
+        of which several may be high; the sizes `level_change` and `slope_change`, in the units of
+        y; and `sd_ratio`, the noise's sd after the change over that before.
     probability : DataArray
         (time,), of a break at exactly that time. An uncertain date spreads it thin.
-    level_probability, slope_probability, outlier_probability : DataArray
+    level_probability, slope_probability, variance_probability, outlier_probability : DataArray
         (time,), likewise.
     outliers : ndarray
         The positions that are outliers with more than the threshold's probability.
     idata, model
-        The fit. Its `StateSpace` is called "y", and its components "trend" and "wobble".
+        The fit. Its `StateSpace` is called "y", and its components "trend" and "wobble". Counts
+        also have "overdispersion".
 
     See Also
     --------
@@ -88,26 +95,56 @@ class ChangePoints:
     outlier_probability: xr.DataArray = field(repr=False)
     idata: Any = field(repr=False)
     model: pm.Model = field(repr=False)
+    variance_probability: xr.DataArray | None = field(default=None, repr=False)
 
 
-def _mean_state_noise(idata: Any, model: pm.Model) -> Array:
-    """The posterior mean of the state noise, (T, r)."""
+def _mean_trend(idata: Any, model: pm.Model) -> tuple[Array, Array]:
+    """The posterior means (T, 2) of the level and the slope, and of their noise."""
     fit = LinearFit.of_series(idata, SERIES, model)
     fit.keep_about(_SIZING_DRAWS)
-    points = map(fit.at, np.ndindex(fit.shape))
-    return np.mean([mean_path(point.model, point.y).state_noise for point in points], axis=0)
+    paths = [mean_path(point.model, point.y) for point in fit.points()]
+    means = np.mean([(path.state[:, :2], path.state_noise[:, :2]) for path in paths], axis=0)
+    return means[0], means[1]
+
+
+def _sample(model: pm.Model, initvals: dict[str, Any], n_times: int, given: dict[str, Any]) -> Any:
+    """Run short chains, with the `given` options of `pm.sample` in place of the defaults."""
+    draws = int(np.clip(4000 / n_times**0.5, 100, 300))
+    options: dict[str, Any] = {
+        "draws": draws,
+        "tune": max(2 * draws // 3, 100),
+        "chains": 2,
+        "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
+        "initvals": initvals,
+        "compute_convergence_checks": False,
+        "quiet": not given.get("progressbar"),
+    }
+    options |= {name: value for name, value in given.items() if value is not None}
+    try:
+        return sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}, **options})
+    except NotCompilable:  # an option that only `pm.sample` has
+        step = DPMClusterStep(sweeps=1, model=model)  # given here, it runs before NUTS
+        return pm.sample(model=model, **{"cores": 1, "step": step} | options)
+
+
+def _labels(posterior: xr.Dataset, mixture: str) -> Array:
+    """A mixture's labels (draws, T), or zeros if the model has no such mixture."""
+    breaks = posterior[f"{BREAKS}_labels"]
+    labels = posterior.get(f"{mixture}_labels", xr.zeros_like(breaks))
+    return labels.values.reshape(-1, breaks.shape[-1])
 
 
 def change_points(
     y: Any, *, threshold: float = 0.5, random_seed: Any = None, **sample_kwargs: Any
 ) -> ChangePoints:
-    """Find the level shifts, slope changes and outliers of a series, without tuning.
+    """Find a series' changes of level, slope and variance, and its outliers, without tuning.
 
-    Smooth growth, seasons, autocorrelated noise and random walks are modelled as such and are not
-    reported. Nor is a change of variance alone, or a shift below about 4% of the series' spread.
-    Beyond the four largest, changes are listed only if they are about as large as that spread; the
-    probabilities over time still show the rest. Seasons and scales are estimated first and then
-    taken as known.
+    Smooth growth, seasons, autocorrelated noise, random walks and a drifting variance are modelled
+    as such and are not reported. Nor is a shift below about 4% of the series' spread. Beyond the
+    four largest, changes of the trend are listed only if they are about as large as that spread;
+    the probabilities over time still show the rest. Small counts and binary data are recognised,
+    and get a Poisson or a Bernoulli likelihood. Seasons and scales, and whether the variance can
+    change, are estimated first and then taken as known.
 
     Parameters
     ----------
@@ -149,44 +186,36 @@ def change_points(
     series = pd.Series(data.values[:, 0], data.index)
     if series.count() < _FEWEST_POINTS:
         raise ValueError(f"`y` needs at least {_FEWEST_POINTS} values, but has {series.count()}.")
-    model, draws = break_model(series), int(np.clip(4000 / len(series) ** 0.5, 100, 300))
-    defaults: dict[str, Any] = {
-        "draws": draws,
-        "tune": max(2 * draws // 3, 100),
-        "chains": 2,
-        "nuts": {"max_treedepth": 3, "early_max_treedepth": 3},
-        "initvals": initial_values(model),
-        "compute_convergence_checks": False,
-        "quiet": not sample_kwargs.get("progressbar"),
-    }
-    given = {name: value for name, value in sample_kwargs.items() if value is not None}
-    options = defaults | {"random_seed": random_seed} | given
-    try:
-        idata = sample_compiled(model, **{"dpm_cluster": {"sweeps": 1}, **options})
-    except NotCompilable:  # an option that only `pm.sample` has
-        step = DPMClusterStep(sweeps=1, model=model)  # given here, it runs before NUTS
-        idata = pm.sample(model=model, **{"cores": 1, "step": step} | options)
+    model, initvals, law = break_model(series)
+    idata = _sample(model, initvals, len(series), {"random_seed": random_seed} | sample_kwargs)
 
     time, seen = series.index.to_flat_index().rename("time"), series.notna().to_numpy()
-    breaks, errors = (
-        idata.posterior[f"{name}_labels"].values.reshape(-1, len(time)) for name in (BREAKS, ERRORS)
+    posterior = trace_group(idata, "posterior")
+    breaks, levels = (
+        observed_breaks(_labels(posterior, BREAKS), seen),
+        _labels(posterior, VOLATILITY),
     )
-    breaks = observed_breaks(breaks, seen)
+    switches = observed_breaks(np.diff(levels, prepend=levels[:, :1]) != 0, seen)
     events = (
-        breaks > 0,
+        (breaks > 0) | switches,
         np.isin(breaks, SHIFTS),
         np.isin(breaks, TURNS),
-        np.isin(errors, OUTLIERS) & seen,
+        np.isin(_labels(posterior, ERRORS), OUTLIERS) & seen,
+        switches,
     )
-    either, level, slope, outlier = (
+    either, level, slope, outlier, variance = (
         savable(xr.DataArray(event.mean(axis=0), {"time": time}, name="probability"))
         for event in events
     )
-    state_noise = _mean_state_noise(idata, model)[:, :2]
-    table = tabulate(breaks, limit)
-    sizes = float(model["spread"].get_value()), wandering_limit(idata.posterior)
-    table = measure_and_prune(table, observed_noise(state_noise, seen), *sizes)
-    table.insert(1, "time", time[table["position"].to_numpy()])
-    outliers = np.flatnonzero(outlier > limit)
-    positions = table["position"].to_numpy(copy=True)
-    return ChangePoints(positions, table, outliers, either, level, slope, outlier, idata, model)
+    trend, trend_noise = _mean_trend(idata, model)
+    sizes = float(model["spread"].get_value()), wandering_limit(posterior)
+    table = measure_and_prune(tabulate(breaks, limit), observed_noise(trend_noise, seen), *sizes)
+    if law is not None:
+        table = in_counts(table, trend, law)
+    table = with_variance_changes(table, switches, total_sds(posterior), limit)
+    season = model["season"].get_value() if law is None else 0
+    table = with_measured_shifts(table, np.where(outlier > 0.5, np.nan, series - season))
+    positions, outliers = table["position"].to_numpy(copy=True), np.flatnonzero(outlier > limit)
+    table.insert(1, "time", time[positions])
+    probabilities = either, level, slope, outlier
+    return ChangePoints(positions, table, outliers, *probabilities, idata, model, variance)

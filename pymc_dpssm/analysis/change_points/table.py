@@ -4,17 +4,19 @@ A *break* is a nonzero label at one time in one draw. Draws disagree on its date
 are grouped into a *change*, whose probability is the share of draws with a break in the group.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.change_points.model import SHIFTS, TURNS
+from pymc_dpssm.analysis.change_points.volatility import shortest_spell
 
 _SAME_BREAK = 3  # breaks this few points apart are one quick transition
 _PULSE = 0.3  # of the shifts within one change, the share that must last
 _FEW = 4  # so many changes are listed whatever their sizes
+_LEAST_SD_RATIO = 1.5
 _SLIGHT_TURN, _MAJOR = 0.25, 0.8  # sizes, in spreads of the series
 
 
@@ -102,13 +104,13 @@ def _noise_by_change(table: pd.DataFrame, state_noise: Array) -> list[Array]:
 
 
 def measure_and_prune(
-    table: pd.DataFrame, state_noise: Array, spread: float, wandering: float = 0.0
+    table: pd.DataFrame, state_noise: Array, spread: float, wandering: Any = 0.0
 ) -> pd.DataFrame:
     """Add each change's size and kind to the table, and drop the changes that a reader would.
 
     `state_noise` (T, 2) is the posterior mean of the level's and the slope's noise. Dropped are a
     pulse that undoes itself, a turn too slight to see, a change no larger than the series' own
-    `wandering`, and minor changes among many.
+    `wandering` at that time, and minor changes among many.
     """
     parts = _noise_by_change(table, state_noise)
     net = np.reshape([part.sum(axis=0) for part in parts], (-1, 2))
@@ -125,11 +127,40 @@ def measure_and_prune(
         shift > turn / 4
     )
     kept = (size > _PULSE * gross) & (is_level | (size > _SLIGHT_TURN * spread))
-    kept &= size > wandering
+    kept &= size > np.broadcast_to(wandering, len(state_noise))[table["position"]]
     kept &= (size.where(kept).rank(ascending=False) <= _FEW) | (size > _MAJOR * spread)
     kinds = np.where(is_level, "level", "slope")
     table = table.assign(kind=kinds, level_change=net[:, 0], slope_change=net[:, 1])
     return table[kept].reset_index(drop=True)
+
+
+def with_variance_changes(
+    table: pd.DataFrame, switches: Array, sds: Array | None, threshold: float
+) -> pd.DataFrame:
+    """The table with the changes of variance, of which one that is at a listed change joins it.
+
+    `switches` (draws, T) marks where the noise changes its level, and `sds` (T,) is its typical sd.
+    """
+    table = table.assign(variance_probability=0.0, sd_ratio=1.0)
+    if sds is None:
+        return table
+    found, spell = tabulate(switches, threshold), shortest_spell(len(sds))
+    rows = table.to_dict("records")
+    for change in found.to_dict("records"):
+        first, last = change["earliest"], change["latest"]
+        before, after = sds[max(first - spell, 0) : first], sds[last : last + spell]
+        ratio = np.median(after) / np.median(before)
+        if abs(np.log(ratio)) < np.log(_LEAST_SD_RATIO):  # the edge of a burst
+            continue
+        variance = {"variance_probability": change["probability"], "sd_ratio": ratio}
+        gaps = [max(row["earliest"] - last, first - row["latest"]) for row in rows]
+        if gaps and min(gaps) <= _SAME_BREAK:
+            rows[int(np.argmin(gaps))] |= variance
+        else:
+            no_break = dict.fromkeys(table.filter(regex="^(level|slope)_"), 0.0)
+            rows.append(change | no_break | variance | {"kind": "variance"})
+    merged = pd.DataFrame(rows, columns=table.columns).astype(table.dtypes)
+    return merged.sort_values("position", ignore_index=True)
 
 
 def observed_breaks(labels: Array, seen: Array) -> Array:

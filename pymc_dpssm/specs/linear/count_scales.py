@@ -8,6 +8,7 @@ import numpy as np
 from pymc_dpssm._types import Array
 from pymc_dpssm.kernels.counts.likelihood import BINOMIAL
 from pymc_dpssm.specs.data.panel_index import PanelIndex
+from pymc_dpssm.specs.linear.counts import Binomial, Counts, Poisson
 from pymc_dpssm.specs.linear.default_scales import DefaultScale, mixture_scales, shared_steps
 from pymc_dpssm.specs.linear.noises import Mixture
 
@@ -53,3 +54,23 @@ def on_signal(scale: DefaultScale, steps: Array | None) -> DefaultScale:
     """A scale of typical steps, made for these `signal_steps` and held against later ones."""
     size = np.ones(1) if steps is None else steps
     return scale._replace(statistic="typical step in the signal", measure=np.asarray, size=size)
+
+
+def small_count_law(y: Array, small: float) -> Counts | None:
+    """The law of y (T,) if it is noisy binary data, or counts of which a quarter are `small`.
+
+    Whole numbers that vary less than counts do, such as exact steps, are measurements.
+    """
+    values = y[~np.isnan(y)]
+    if (values < 0).any() or (values % 1).any() or not np.ptp(values):
+        return None
+    is_change = np.diff(values) != 0
+    if (is_change[1:] & is_change[:-1]).sum() < 2:
+        return None
+    if values.max() == 1:
+        return Binomial(1)
+    steps, sums = np.diff(values), values[1:] + values[:-1]
+    # Each term has mean one under a Poisson law, and the cap keeps a shift from passing for noise.
+    dispersion = np.minimum(steps[sums > 0] ** 2 / sums[sums > 0], 6).mean()
+    is_small = np.quantile(values, 0.25) <= small
+    return Poisson() if is_small and dispersion >= 0.5 else None
