@@ -29,7 +29,7 @@ def simulated(states, regimes, n_times):
 
 
 def sweep_and_pass(states, regimes, components, n_times=2000):
-    (model, y, _, _, chain), rng = simulated(states, regimes, n_times), np.random.default_rng(0)
+    (model, y, _, _, chain, _), rng = simulated(states, regimes, n_times), np.random.default_rng(0)
     return seconds(
         lambda: update_regimes(model, y, chain, components, rng), lambda: log_likelihood(model, y)
     )

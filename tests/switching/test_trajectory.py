@@ -26,7 +26,7 @@ def distance(tiny, components, draws, conditional=True):
 
 def distance_from(exact, at_point, components, draws, conditional=True):
     """The total variation between the visited paths and the enumerated posterior."""
-    (model, y, _, _, chain), rng = at_point, np.random.default_rng(0)
+    (model, y, _, _, chain, _), rng = at_point, np.random.default_rng(0)
     visited = np.empty((draws, len(y)), int)
     for row in visited:
         update_regimes(model, y, chain, components, rng, conditional)
@@ -72,7 +72,7 @@ def test_a_panels_paths_are_independent_and_each_follows_its_own_chain():
 
 def test_alternating_data_and_paths_keeps_the_prior():
     tiny, rng = TINY["singular state noise"], np.random.default_rng(0)
-    (model, _, _, _, chain), paths, visited = bind(tiny), tiny.paths(), []
+    (model, _, _, _, chain, _), paths, visited = bind(tiny), tiny.paths(), []
     laws = [tiny.dense(z).maps() for z in paths]
     laws = [
         (to["y"] @ mean, np.linalg.cholesky(to["y"] @ cov @ to["y"].T)) for mean, cov, to in laws
@@ -91,7 +91,7 @@ def test_alternating_data_and_paths_keeps_the_prior():
 def test_the_likelihood_and_the_evidence_match_the_dense_gaussian(name):
     tiny, rng = TINY[name], np.random.default_rng(0)
     z = tiny.paths()[37]
-    model, y, _, _, chain = bind(tiny, z)
+    model, y, _, _, chain, _ = bind(tiny, z)
     assert log_likelihood(model, y) == pytest.approx(tiny.logp(z, y), rel=1e-9)
     exact = np.logaddexp.reduce([tiny.log_joint(z, y) for z in tiny.paths()])
     assert update_regimes(model, y, chain, 81, rng) == pytest.approx(exact, rel=1e-9)
@@ -104,7 +104,7 @@ def test_a_history_too_unlikely_for_floating_point_can_still_win():
     tiny = type(TINY["one state"])(
         [[[0]], [[0]]], [[[0]], [[0]]], [[[0]], [[0]]], [[[1]], [[1]]], level=(0, 60), P=np.eye(2)
     )
-    model, _, _, _, chain = bind(tiny, np.zeros(6, int))
+    model, _, _, _, chain, _ = bind(tiny, np.zeros(6, int))
     y = np.array([[0.0], [0], [60], [60], [60], [60]])
     assert update_regimes(model, y, chain, 2, np.random.default_rng(0)) == pytest.approx(
         np.log(0.8) + stats.norm.logpdf(y, 60).sum()

@@ -122,7 +122,7 @@ def test_matrices_that_are_one_time_off_are_caught(by):
 @pytest.mark.parametrize(("by", "keeps_the_prior"), [(0, True), (1, False)])
 def test_alternating_data_and_paths_keeps_the_prior_unless_broken(by, keeps_the_prior):
     tiny, rng = VARYING["two regimes"], np.random.default_rng(0)
-    (model, _, _, _, chain), paths, visited = shifted(bind(tiny), by), tiny.paths(), []
+    (model, _, _, _, chain, _), paths, visited = shifted(bind(tiny), by), tiny.paths(), []
     laws = [
         (to["y"] @ mean, np.linalg.cholesky(to["y"] @ cov @ to["y"].T))
         for mean, cov, to in (tiny.dense(z).maps() for z in paths)
