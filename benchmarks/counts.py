@@ -125,7 +125,10 @@ def mixing():
             draws = draws.assign(
                 {k: idata.posterior[k] for k in ["e_n_clusters" if jumps else "sigma"]}
             )
-            ess, rhat = az.ess(draws).min().to_array().min(), az.rhat(draws).max().to_array().max()
+            ess, rhat = (
+                az.ess(draws).min().to_dataarray().min(),
+                az.rhat(draws).max().to_dataarray().max(),
+            )
             n_divergent = int(idata.sample_stats["diverging"].sum())
             print(f"{jumps=}, {mean=}: ESS {ess:,.0f}, R-hat {rhat:.3f}, {n_divergent} diverge")
 

@@ -22,8 +22,10 @@ def test_the_coal_mining_disasters_fall_near_1890():
         rates = dp.sample_states(idata, "disasters", random_seed=2)[["expected"]]
     before, after = rates.expected.sel(time=[1875, 1910]).mean(("chain", "draw")).values
     rhat = float(az.rhat(rates).expected.max())
-    print(jumps.idxmax(), jumps.loc[1886:1896].sum(), before, after, rhat)
-    assert 1886 <= jumps.idxmax() <= 1893 and jumps.loc[1886:1896].sum() > 0.9
+    # The date is uncertain by some years, so the jumps are counted in windows.
+    near = jumps.rolling(9, center=True).sum()
+    print(near.idxmax(), near.max(), before, after, rhat)
+    assert 1886 <= near.idxmax() <= 1893 and jumps.loc[1886:1896].sum() > 0.9
     assert 2.7 < before < 3.6 and 0.8 < after < 1.3 and rhat < 1.05
 
 
@@ -52,5 +54,5 @@ def test_chains_mix_at_low_and_high_counts(law, mean):
         idata = dp.sample(chains=2, random_seed=1, progressbar=False)
         draws = dp.sample_states(idata, "y", random_seed=2)[["signal"]]
     draws = draws.assign({k: v for k, v in idata.posterior.data_vars.items() if v.ndim == 2})
-    assert az.rhat(draws).max().to_array().max() < 1.05
-    assert az.ess(draws).min().to_array().min() > 100
+    assert az.rhat(draws).max().to_dataarray().max() < 1.05
+    assert az.ess(draws).min().to_dataarray().min() > 100
