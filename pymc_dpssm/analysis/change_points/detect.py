@@ -191,6 +191,7 @@ def change_points(
 
     time, seen = series.index.to_flat_index().rename("time"), series.notna().to_numpy()
     posterior = trace_group(idata, "posterior")
+    assert posterior is not None
     breaks, levels = (
         observed_breaks(_labels(posterior, BREAKS), seen),
         _labels(posterior, VOLATILITY),

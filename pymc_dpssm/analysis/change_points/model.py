@@ -26,7 +26,7 @@ from pymc_dpssm.specs.linear.count_scales import small_count_law
 from pymc_dpssm.specs.linear.counts import Binomial, Counts
 from pymc_dpssm.specs.linear.defaults import step_scales
 from pymc_dpssm.specs.linear.noises import Gaussian, GaussianMixture
-from pymc_dpssm.specs.linear.systems import LinearSystem
+from pymc_dpssm.specs.linear.systems import LinearSystem, System
 
 SERIES, BREAKS, ERRORS, VOLATILITY = "y", "breaks", "errors", "volatility"
 # The components of BREAKS: none, a shift, a gentle turn, a sharp turn, a shift with a turn, and a
@@ -157,7 +157,7 @@ def _trend(given: dict[str, Any], bend: Any, initial_variances: Any) -> LinearSy
 def _parts(given: dict[str, Any], has_volatility: bool) -> tuple[Any, GaussianMixture]:
     """The system and the errors of a series of measurements."""
     bend = pm.LogNormal("bend", given["prior_centres"][2], 1.25)
-    system = _trend(given, bend, given["initial_variances"])
+    system: System = _trend(given, bend, given["initial_variances"])
     system = system + _wobble(given, pm.Beta("memory", 1.5, 0.7), has_volatility)
     return system, _errors(given, _ERROR_FACTORS)
 
@@ -170,7 +170,7 @@ def _count_parts(given: dict[str, Any], law: Counts) -> tuple[Any, Counts]:
     """
     slope = pm.LogNormal("slope_scale", -2, 1.5)
     bend = slope * pm.math.exp(given["prior_centres"][2])
-    system = _trend(given, bend, given["initial_variances"] * slope ** np.array([0, 2]))
+    system: System = _trend(given, bend, given["initial_variances"] * slope ** np.array([0, 2]))
     system = system + _wobble(given, _COUNT_MEMORY)
     if not isinstance(law, Binomial):
         errors = _errors(given, np.array([1.0, 4, 4, 4]))
@@ -199,7 +199,7 @@ def break_model(series: pd.Series) -> BreakModel:
         observed.set_value(y)  # pm.Data itself refuses NaN
         observed = replace(read_observed(observed), index=series.index)
         parts = _parts(given, volatility is not None) if law is None else _count_parts(given, law)
-        StateSpace(SERIES, *parts, inputs=given["season"], observed=observed)
+        StateSpace(SERIES, parts[0], parts[1], inputs=given["season"], observed=observed)
     # With a weak autoregression, breaks are tried first. They give way to it, but not it to them.
     sigma, wander, bend, _ = np.exp(constants["prior_centres"])
     starts = {"sigma": 1.4 * sigma, "wander": 0.2 * wander, "bend": bend, "memory": 0.3}

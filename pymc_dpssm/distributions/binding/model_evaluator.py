@@ -134,8 +134,9 @@ def mixture_state(
         site.in_state, site.source, site.start, labels, bank.means, bank.covs, urn, base
     )
     if site.persists:
-        kept = (name for name in prior if name in mixture._fields)
-        return mixture._replace(**{name: np.array(prior[name], np.float64) for name in kept})
+        names = (name for name in prior if name in mixture._fields)
+        kept: dict[str, Any] = {name: np.array(prior[name], np.float64) for name in names}
+        return mixture._replace(**kept)
     if site.quiet is None:
         return mixture
     return mixture._replace(quiet=site.quiet, quiet_odds=np.array(prior["quiet_odds"], np.float64))

@@ -113,7 +113,8 @@ class StateSpaceBuilder:
         if registrar and any(part.has_indicators for part, *_ in components):
             registrar.fix_times("Events")
         self.mixtures = _distinct_mixtures(self.specs)
-        self._own = own_variables(self.specs, registrar and registrar.name, data and data.columns)
+        name, columns = registrar.name if registrar else None, data.columns if data else None
+        self._own = own_variables(self.specs, name, columns)
         self.roles = state_roles([RegimeSpec(spec.parts, spec.obs_noise) for spec in self.specs])
         warn_of_free_diffuse_matrices(self.specs[0].parts)
         self._check_memory(self._panel_index.packed_length(n_times))

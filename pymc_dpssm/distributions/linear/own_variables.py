@@ -80,7 +80,8 @@ def own_variables(
 
     Without a `series` there is no model to hold any, so they are refused.
     """
-    regimes, owners = [list(_needed(spec, columns)) for spec in specs], defaultdict(list)
+    regimes = [list(_needed(spec, columns)) for spec in specs]
+    owners: dict[str, list[Noise | LinearSystem]] = defaultdict(list)
     for variable in (variable for regime in regimes for variable in regime):
         if series is None:
             raise ValueError(

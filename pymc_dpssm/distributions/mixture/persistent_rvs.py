@@ -134,7 +134,8 @@ class LogWeightsRV(ClusterRV):
 
     def draw(self, rng: np.random.Generator, *params: Any) -> Array:
         log_weights, counts = np.zeros(self.capacity + 1), np.zeros(self.capacity, np.int64)
-        fill_unused(dp_urn(self.capacity, *params, 1), log_weights, counts, rng)
+        alpha, discount = params
+        fill_unused(dp_urn(self.capacity, alpha, discount, 1), log_weights, counts, rng)
         return log_weights
 
 

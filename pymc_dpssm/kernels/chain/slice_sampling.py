@@ -15,7 +15,7 @@ _MOST_STEPS, _MOST_SHRINKS = 100, 200
 def _logp_at(value: float, position: Array, j: int, logp: Array, evaluate: Array) -> float:
     position[j] = value
     run_calls(evaluate)
-    return logp[()]
+    return float(logp[()])
 
 
 @inner_kernel

@@ -104,7 +104,7 @@ def add_log_likelihood(data: CountData, signal: Array, total: Array) -> None:
 
     Parameters outside their range make it -inf.
     """
-    value = total[()]
+    value = float(total[()])
     for t in range(len(signal)):
         for i in range(signal.shape[1]):
             y, exposure = data.counts[t, i], data.exposures[t, i]

@@ -46,7 +46,7 @@ def move_parameter(
         run_calls(evaluate)
         is_valid = np.isfinite(logp[()]) and np.isfinite(tagged_log_likelihood(model, y, tag))
         if is_valid and redraw_signal(
-            model, y, tag, data, logp[()] - current, signal, log_weight, rng
+            model, y, tag, data, float(logp[()] - current), signal, log_weight, rng
         ):
             current = logp[()]
         else:

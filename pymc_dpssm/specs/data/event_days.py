@@ -107,7 +107,7 @@ class EventCalendar:
             days if isinstance(days, numbers.Integral) else days.get(name, 0)
             for days in self.windows.values()
         )
-        return range(-before, after + 1)
+        return range(-int(before), int(after) + 1)
 
     def days_around(self, first: int, last: int) -> dict[str, Array]:
         """Each event's days. They include all whose windows reach from `first` to `last`."""
@@ -194,7 +194,8 @@ class EventColumns(NamedTuple):
         A day of a window has its own, unless rows are longer than a day. Then an event has one,
         which is the share of its window that lies in the row.
         """
-        (first, last), found = self.span.covered(times), {}
+        first, last = self.span.covered(times)
+        found: dict[str, Any] = {}
         for name, days in self.calendar.days_around(first.min(), last.max()).items():
             counts = {
                 f"{name}{f'{offset:+d}' * bool(offset)}": np.searchsorted(days + offset, last + 1)

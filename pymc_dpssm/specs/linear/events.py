@@ -22,7 +22,7 @@ class EventRegression(Regression):
     default_name, has_indicators = "events", True
 
     def _noise_size_reason(self, default_selection: bool) -> str:
-        return f"one for each of the effects {list(self.columns)}"  # type: ignore[arg-type]
+        return f"one for each of the effects {list(self.columns)}"
 
 
 class Events(LinearSystem):
