@@ -161,6 +161,14 @@ def test_results_have_zeros_for_columns_that_are_left_out():
     assert_array_equal(future.signal.values[0, 0] != 0, [0, 1])
 
 
+def test_more_columns_than_rows_warn_only_of_one_that_never_moved():
+    wide = np.c_[np.random.default_rng(1).normal(size=(8, 10)), np.zeros(8)]
+    with pm.Model() as model:
+        dp.StateSpace("y", dp.Regression(wide, sparse=True), dp.Gaussian(1), observed=Y)
+        with pytest.warns(dp.IdentifiabilityWarning, match=r"coefficients \['regression.10.'\]"):
+            dp.forecast(fixed_trace(model, **{NAME: np.ones(11)}), "y", 1, np.ones((1, 11)))
+
+
 def test_the_default_slab_depends_on_no_units_or_offsets():
     def log_bayes_factor(y, x):
         with pm.Model() as model:

@@ -60,6 +60,12 @@ def warn_of_undetermined(meta: StateSpaceMeta, model: KalmanModel, y: Array, is_
         if is_seen[rows].any():
             X = design[rows][:, is_regressor]
             found |= _undetermined(X, others[: len(rows)], is_seen[rows], is_new[rows])
+    # A sparse regression may have more columns than rows. Only one that never moved is unknown.
+    is_sparse = np.zeros_like(is_regressor)
+    for _, start, stop in meta.components:
+        is_sparse[start:stop] = any(site.start == start for site in meta.sparse)
+    if is_seen.any():
+        found &= ~(is_sparse & (np.ptp(design[is_seen], axis=0) > 0))[is_regressor]
     if found.any():
         names = [meta.state_names[k] for k in np.flatnonzero(is_regressor)[found]]
         warnings.warn(
