@@ -1,5 +1,6 @@
 """What the plots share: making axes, selecting series, and drawing lines, bands and data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ _MEMBERS_SHOWN = 4
 _NO_MEMBERS = ("state_dim", "series")
 
 
-def stacked_axes(ax: Axes, count: int = 1) -> list[Axes]:
+def stacked_axes(ax: Axes, count: int = 1, sharex: bool = True) -> list[Axes]:
     """The caller's axes, or new ones above each other."""
     if ax is None:
         import matplotlib.pyplot as plt  # slow to import, and it picks a backend
 
         size = 9, 1.6 + 1.7 * count
-        ax = plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+        ax = plt.subplots(count, sharex=sharex, figsize=size, layout="constrained")[1]
     if len(axes := list(np.ravel(ax))) != count:
         raise ValueError(f"`ax` must hold {count} axes, one per panel, got {len(axes)}.")
     return axes
@@ -122,3 +123,21 @@ def draw_data(ax: Axes, data: xr.DataArray) -> None:
     """Draw observations as grey dots, which are smaller the more there are."""
     size = np.clip(60 / data.size**0.5, 1.5, 5)
     ax.plot(time_axis(data), data, ".", color="0.35", markersize=size, zorder=0, label="data")
+
+
+def draw_series(ax: Axes, data: xr.DataArray) -> None:
+    """Draw observations joined by a line, with dots so that one between two gaps shows."""
+    size = np.clip(30 / data.size**0.5, 1, 4)
+    ax.plot(time_axis(data), data, ".-", color="0.35", lw=1, markersize=size, label="data")
+
+
+def draw_fan(
+    ax: Axes, draws: xr.DataArray, probs: Sequence[float], label: str = "median forecast"
+) -> None:
+    """Draw the median and central intervals of draws (chain, draw, time)."""
+    time = time_axis(draws)
+    (line,) = ax.plot(time, draws.median(("chain", "draw")), label=label)
+    for rank, prob in enumerate(sorted(probs, reverse=True), 1):
+        low, high = draws.quantile(tails(prob), ("chain", "draw"))
+        style = {"color": line.get_color(), "alpha": 0.4 * rank / len(probs), "lw": 0}
+        ax.fill_between(time, low, high, label=f"{prob:.0%}", **style)

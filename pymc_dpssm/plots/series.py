@@ -23,12 +23,13 @@ from pymc_dpssm.plots.canvas import (
     draw_band,
     draw_curve,
     draw_data,
+    draw_fan,
+    draw_series,
     one_or_all,
     stacked_axes,
     time_axis,
     title_of,
 )
-from pymc_dpssm.specs.data.parameters import tails
 from pymc_dpssm.specs.data.time_index import is_even
 
 
@@ -219,13 +220,8 @@ def plot_forecast(
     for panel, data, draws in zip(axes, past, by_series(future), strict=True):
         if fit.panel_index.is_panel:
             data, draws = data.dropna("time"), draws.dropna("time", how="all")
-        time = time_axis(draws)
-        draw_data(panel, data if history is None else data.tail(time=history))
-        (line,) = panel.plot(time, draws.median(("chain", "draw")), label="median forecast")
-        for rank, prob in enumerate(sorted(probs, reverse=True), 1):
-            low, high = draws.quantile(tails(prob), ("chain", "draw"))
-            style = {"color": line.get_color(), "alpha": 0.4 * rank / len(probs), "lw": 0}
-            panel.fill_between(time, low, high, label=f"{prob:.0%}", **style)
+        draw_series(panel, data if history is None else data.tail(time=history))
+        draw_fan(panel, draws, probs)
         panel.set_ylabel(title_of(data, fit.name) if len(past) > 1 else fit.name)
     axes[0].legend()
     return one_or_all(axes)
