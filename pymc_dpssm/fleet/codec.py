@@ -16,6 +16,7 @@ from pandas.api.extensions import ExtensionArray
 
 from pymc_dpssm._compat import inference_data_groups, trace_of
 from pymc_dpssm._types import Array
+from pymc_dpssm.fleet.one_call import OneCallFit
 
 
 def _column(values: pd.Series | pd.Index) -> Any:
@@ -86,6 +87,8 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if type(value) in (datetime.date, datetime.datetime) and not getattr(value, "tzinfo", None):
         return type(value).__name__, value.isoformat()
     match value:
+        case OneCallFit():
+            return "OneCallFit", type(value).__name__, value.stored_parts()
         case np.generic():
             return "scalar", np.asarray(value)
         case xr.Variable():
@@ -154,6 +157,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "Timedelta": pd.Timedelta,
     "Period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "zone": lambda name: pd.Timestamp(0, tz=name).tz,
+    "OneCallFit": lambda kind, parts: OneCallFit.kinds[kind].from_stored_parts(parts),
     "pickle": lambda array: cloudpickle.loads(array.tobytes()),
 }
 

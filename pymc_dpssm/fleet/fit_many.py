@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import cloudpickle
-import pymc as pm
 
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.fits import Fits
@@ -35,7 +34,7 @@ def _check_picklable(arguments: dict[str, Any]) -> None:
 
 
 def fit_many(
-    build_model: Callable[[Any], pm.Model],
+    build_model: Callable[[Any], Any],
     series: Any,
     client: Any = None,
     *,
@@ -57,7 +56,8 @@ def fit_many(
     Parameters
     ----------
     build_model : callable
-        `build_model(y)` returns the PyMC model of one series. It runs on a worker.
+        `build_model(y)` returns the PyMC model of one series. It runs on a worker. It may also be
+        `structural`, or return a fit of that, which then takes the place of the trace.
     series : mapping, DataFrame, DataArray or Dataset
         A mapping's values can be anything that `build_model` takes. A DataFrame has one series per
         column, and so has a Dataset per variable unless `dim` is given. NaN is passed on as it is.

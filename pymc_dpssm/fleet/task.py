@@ -3,7 +3,7 @@
 import logging
 import traceback
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from typing import Any, NamedTuple
@@ -17,11 +17,13 @@ from pymc_dpssm.fleet.compile_cache import CachingCompiler
 from pymc_dpssm.fleet.fingerprint import digest
 from pymc_dpssm.fleet.keys import seeds_of
 from pymc_dpssm.fleet.libraries import versions
+from pymc_dpssm.fleet.one_call import OneCallFit, with_worker_options
 from pymc_dpssm.kernels.runtime.side_by_side import never_side_by_side
 from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.sample import sample_compiled
 
 COMPILER = CachingCompiler()  # lasts as long as the worker
+_OF_CALL = "call:"  # starts the stamp of a fit that `build_model` has made itself
 
 
 class Job(NamedTuple):
@@ -94,32 +96,45 @@ def _sample_with_pymc(options: dict[str, Any]) -> Any:
         return pm.sample(blas_cores=None, **options | steps)
 
 
-def _sample(job: Job, key: Hashable, y: Any, model: pm.Model) -> Any:
-    """Sample a series' model, and reduce the trace if the job says so."""
-    seed, reduce_seed = seeds_of(key, job.entropy)
-    options: dict[str, Any] = job.options | {"cores": 1, "progressbar": False, "random_seed": seed}
+def _sample(model: pm.Model, options: dict[str, Any]) -> Any:
     with model:
         try:
-            idata = sample_compiled(model, **options)
+            return sample_compiled(model, **options)
         except NotCompilable:
-            idata = _sample_with_pymc(options)
-        if job.reduce is None:
-            return idata
-        offered = {"model": model, "key": key, "y": y, "random_seed": reduce_seed}
-        return job.reduce(idata, **{name: offered[name] for name in job.reduce_keywords})
+            return _sample_with_pymc(options)
 
 
 def _fit(task: Task) -> Outcome:
     """Build a series' model, and fit it unless the stored fit has the same stamp."""
     job, (key, y) = cloudpickle.loads(task.job), cloudpickle.loads(task.series)
-    data = job.settings and digest(y)
-    model = job.build_model(y)
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"`build_model` must return a PyMC model, got {model!r}.")
-    stamp = job.settings and digest(job.settings, data, model)
-    if stamp is not None and stamp == task.stored_stamp:
+    data, (seed, reduce_seed) = job.settings and digest(y), seeds_of(key, job.entropy)
+    options = job.options | {"cores": 1, "progressbar": False, "random_seed": seed}
+
+    def stamp_of_call() -> str | None:
+        """Such a fit has no model before it is made, so the function stands for the model."""
+        build_model = cloudpickle.loads(task.job).build_model
+        return job.settings and _OF_CALL + digest(job.settings, data, build_model)
+
+    if (task.stored_stamp or "").startswith(_OF_CALL) and task.stored_stamp == stamp_of_call():
         return Outcome()
-    return Outcome(cloudpickle.dumps(_sample(job, key, y, model)), stamp)
+    with with_worker_options(options):
+        built = job.build_model(y)
+    if isinstance(built, OneCallFit):
+        model, result, stamp = built.model, built, stamp_of_call()
+    elif isinstance(built, pm.Model):
+        model, stamp = built, job.settings and digest(job.settings, data, built)
+        if stamp is not None and stamp == task.stored_stamp:
+            return Outcome()
+        result = _sample(model, options)
+    else:
+        raise TypeError(
+            f"`build_model` must return a PyMC model, or a fit of dp.structural, got {built!r}."
+        )
+    if job.reduce is not None:
+        offered = {"model": model, "key": key, "y": y, "random_seed": reduce_seed}
+        with model:
+            result = job.reduce(result, **{name: offered[name] for name in job.reduce_keywords})
+    return Outcome(cloudpickle.dumps(result), stamp)
 
 
 def run_task(task: Task) -> Outcome:
