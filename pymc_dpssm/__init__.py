@@ -64,6 +64,10 @@ from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
 from pymc_dpssm.steps.guards import guard_pymc
 from pymc_dpssm.steps.inclusion_step import InclusionStep
 from pymc_dpssm.steps.jump_markov import JumpMarkovStep
+from pymc_dpssm.workflows.decisions.backtest import Backtest, backtest
+from pymc_dpssm.workflows.decisions.causal_impact import CausalImpact, causal_impact
+from pymc_dpssm.workflows.structural.entry import structural
+from pymc_dpssm.workflows.structural.fit import StructuralFit
 
 guard_pymc()
 
@@ -73,10 +77,12 @@ __all__ = [
     "ARMA",
     "AccuracyWarning",
     "Autoregressive",
+    "Backtest",
     "Binomial",
     "BirthDeathMixture",
     "BirthDeathStep",
     "BlockedTrajectoryStep",
+    "CausalImpact",
     "ChangePoints",
     "ClusterLimitWarning",
     "Convolution",
@@ -111,8 +117,11 @@ __all__ = [
     "SequentialMixture",
     "StateSpace",
     "StickyDP",
+    "StructuralFit",
     "SwitchingStateSpace",
     "Trend",
+    "backtest",
+    "causal_impact",
     "change_points",
     "coclustering",
     "diagnostics",
@@ -156,4 +165,5 @@ __all__ = [
     "simulate",
     "smooth",
     "step_response",
+    "structural",
 ]

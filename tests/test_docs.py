@@ -19,6 +19,7 @@ from tests.support.helpers import PLAIN
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SECTIONS = {
+    "In one call": ("workflows.",),
     "Models": ("distributions.",),
     "Systems, noises and data": ("specs.",),
     "Sampling": ("sampling.",),
@@ -28,6 +29,9 @@ SECTIONS = {
     "Many fits": ("fleet.",),
     "Steps": ("steps.",),
 }
+# Their examples compile whole chains or start workers, which takes too long for the quick tests.
+SLOW = "fleets", "forecasting", "causal_impact", "change_points"
+WITH_METHODS = "In one call", "Models", "Online", "Many fits"
 
 
 def blocks_of(page):
@@ -36,10 +40,7 @@ def blocks_of(page):
 
 def with_examples():
     for page in filter(blocks_of, PAGES):
-        # Its workers compile for themselves, which takes too long for the quick tests.
-        yield pytest.param(
-            page, id=page.name, marks=[pytest.mark.validate] * (page.stem == "fleets")
-        )
+        yield pytest.param(page, id=page.name, marks=[pytest.mark.validate] * (page.stem in SLOW))
 
 
 @pytest.mark.parametrize("page", list(with_examples()))
@@ -50,6 +51,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         return sample(**options | short | quiet | {"compile_kwargs": {"mode": PLAIN}})
 
     monkeypatch.setattr(pm, "sample", brief)
+    monkeypatch.setattr(dp, "sample", brief)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     if page.name != "README.md":
@@ -103,9 +105,7 @@ def api_reference():
             if not member.__module__.removeprefix("pymc_dpssm.").startswith(layers):
                 continue
             lines.append(row_of(name, member))
-            for attribute, method in (
-                inspect.getmembers(member) if title in ("Models", "Online", "Many fits") else ()
-            ):
+            for attribute, method in inspect.getmembers(member) if title in WITH_METHODS else ():
                 source = getattr(getattr(method, "fget", method), "__module__", None) or ""
                 if (
                     source.startswith("pymc_dpssm")

@@ -33,6 +33,7 @@ LAYERS = {
     " < change_points",
     "fleet": "",
     "plots": "",
+    "workflows": "base < structural < decisions",
     "precompile": "",
 }
 RANKS = {

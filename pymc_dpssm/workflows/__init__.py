@@ -1,0 +1,1 @@
+"""Whole analyses in one call, as thin layers over the public models."""

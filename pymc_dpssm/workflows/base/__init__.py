@@ -1,0 +1,1 @@
+"""What the one-call analyses share: reading their data, and their summaries."""

@@ -1,0 +1,1 @@
+"""What is built on forecasts: back-tests and causal impact."""

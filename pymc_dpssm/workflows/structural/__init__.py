@@ -1,0 +1,1 @@
+"""`structural`: a forecasting model that is chosen from the data."""

@@ -1,0 +1,123 @@
+"""What `structural` chooses before it samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_dpssm as dp
+from pymc_dpssm.workflows.base.periods import calendar_periods, changes_clocks
+from pymc_dpssm.workflows.base.reading import position_of, read_one_series, regressors_on
+from pymc_dpssm.workflows.structural.choices import choose, from_scale, to_scale
+
+T = np.arange(96)
+WAVE = np.sin(T * np.pi / 6)
+HOURS = pd.date_range("2024-03-01", periods=2000, freq="h", tz="Europe/Berlin")
+
+
+def chosen(y, periods=(12.0,), X=None, transform="auto", likelihood="auto"):
+    X = np.zeros((len(y), 0)) if X is None else X
+    return choose(np.asarray(y, float), X, list(periods), False, transform, likelihood, True, False)
+
+
+@pytest.mark.parametrize(
+    ("index", "periods"),
+    [
+        (pd.period_range("1500", periods=30, freq="Y"), []),
+        (pd.date_range("2000", periods=30, freq="QE"), [4]),
+        (pd.period_range("2000", periods=14, freq="M"), [12]),
+        (pd.date_range("2000", periods=120, freq="W"), [365.25 / 7]),
+        (pd.date_range("2000", periods=40), [7, 365.25]),
+        (pd.bdate_range("2000", periods=40), [5, 365.25 * 5 / 7]),
+        (HOURS, [24, 168, 8766]),
+        (pd.date_range("2024", periods=200, freq="bh"), [40, 40 * 365.25 / 7]),
+        (pd.RangeIndex(50), []),
+    ],
+)
+def test_a_calendar_gives_its_periods(index, periods):
+    assert calendar_periods(index) == pytest.approx(periods)
+
+
+def test_only_zoned_hours_with_summer_time_follow_the_wall_clock():
+    indexes = HOURS, HOURS.tz_convert("UTC"), HOURS.tz_localize(None), HOURS[::24]
+    assert [changes_clocks(index) for index in indexes] == [True, False, False, False]
+
+
+def test_a_season_is_kept_only_where_the_data_support_it():
+    kept = {"none": 0, "walk": 0, "wave": 0, "spike": 0}
+    for seed in range(20):
+        noise = np.random.default_rng(seed).standard_t(5, 96)
+        series = (
+            noise,
+            noise.cumsum(),
+            noise + 1.5 * WAVE + 20 * (T > 50),
+            noise + 8 * (T % 12 == 3),
+        )
+        for name, y in zip(kept, series, strict=True):
+            kept[name] += bool(chosen(y).seasons)
+    assert kept["none"] <= 3 and kept["walk"] <= 3 and kept["wave"] == kept["spike"] == 20
+
+
+def test_the_scale_is_the_one_on_which_the_noise_is_even():
+    noise, growth = np.random.default_rng(0).normal(size=96), np.linspace(10, 200, 96)
+    series = growth * np.exp(0.3 * WAVE + 0.05 * noise), growth + 5 * WAVE + noise, noise
+    assert [chosen(y).power for y in series] == [0, 1, 1]
+    for power in (0, 0.5, 1):
+        assert_allclose(from_scale(to_scale(growth, power), power), growth)
+
+
+def test_the_choices_do_not_depend_on_the_units():
+    y = 50 + 0.1 * T + 3 * WAVE + np.random.default_rng(0).normal(size=96)
+    y[[0, 30, 31]], y[60] = np.nan, -9999
+    plain, scaled = chosen(y), chosen(1e-8 * y)
+    assert 0.7 < plain.step < 1.6 and plain.extreme > 9000 and plain.seasons[0].variances[0] < 9
+    assert_allclose(scaled[-6:], 1e-8 * np.array(plain[-6:]), rtol=1e-6)
+    assert_allclose(scaled.seasons[0].variances, 1e-16 * np.array(plain.seasons[0].variances), 1e-6)
+
+
+def test_small_counts_get_their_likelihood_unless_told_otherwise():
+    rng = np.random.default_rng(0)
+    small, large, binary = rng.poisson(6, 96), rng.poisson(600, 96), rng.random(96) < 0.3
+    found = [chosen(y).likelihood for y in (small, large, binary)]
+    assert found == ["counts", "heavy-tailed", "binary"]
+    assert chosen(small, likelihood="heavy-tailed").likelihood == "heavy-tailed"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"y": np.ones((9, 2))}, "`y` has shape"),
+        ({"seasons": 1}, "`seasons` must be"),
+        ({"seasons": "monthly"}, "`seasons` must be"),
+        ({"transform": "sqrt"}, "`transform` must be"),
+        ({"transform": "log"}, "needs positive values, but `y` has -1"),
+        ({"likelihood": "poisson"}, "`likelihood`"),
+        ({"likelihood": "counts", "transform": 0.5}, "can have none"),
+        ({"sparse": True}, "no `X`"),
+        ({"X": np.ones(7)}, "`X`"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        dp.structural(**{"y": np.arange(-1.0, 19)} | arguments)
+
+
+def test_times_are_found_by_label_and_else_by_position():
+    years, days = pd.Index(range(1970, 2001)), pd.bdate_range("2024-01-01", periods=30)
+    assert [position_of(years, at, "start") for at in (1989, 19, -1)] == [19, 19, 30]
+    assert position_of(days, "2024-01-06", "start") == 5
+    assert position_of(days, "2024-01-06", "end", is_last=True) == 4
+    for index, at in [(years, 2010), (days, "2025-01-01"), (days, "soon"), (days, None)]:
+        with pytest.raises(ValueError, match="`start` must be a time of `y`"):
+            position_of(index, at, "start")
+
+
+def test_regressors_follow_a_shuffled_series_with_gaps():
+    days = pd.date_range("2024", periods=10)
+    y = pd.Series(np.arange(10.0), days).drop(days[4])[::-1]
+    for X in (2 * y.to_numpy(), 2 * y.sort_index()):
+        table = regressors_on(read_one_series(y), X, "X")
+        assert table.index.equals(days)
+        assert table.iloc[:, 0].tolist() == [0, 2, 4, 6, 6, 10, 12, 14, 16, 18]
+    with pytest.raises(ValueError, match=r"`X`.*2024-01-03"):
+        regressors_on(read_one_series(y), y.mask(y == 2), "X")
