@@ -16,7 +16,7 @@ from benchmarks.timing import ROWS_FILE
 NAMES = [
     *("likelihood", "sizes", "sweep", "regime_sweep", "panel", "start", "random_walk", "switching"),
     *("change_points", "tracking", "densities", "grid", "liu_west", "birth_death", "fleet"),
-    *("ordinary", "first_answer", "counts"),
+    *("ordinary", "first_answer", "counts", "causal_impact", "structural"),
 ]
 PACKAGES = ("pymc", "pytensor", "numba", "numpy", "pymc-extras", "statsmodels", "dynamax", "jax")
 
