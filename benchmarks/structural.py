@@ -14,7 +14,7 @@ def series(freq, n_times, seed):
     """A trend with a shift, the calendar's seasons, and Student-t errors."""
     rng, dates = np.random.default_rng(seed), pd.date_range("1980", periods=n_times, freq=freq)
     trend = 100 + rng.normal(0.05, 0.3, n_times).cumsum() + 12 * (np.arange(n_times) > n_times / 2)
-    seasons = 10 * np.sin(dates.dayofyear / 58.13) + 8 * (dates.dayofweek > 4) * (freq == "D")
+    seasons = 10 * np.sin(dates.day_of_year / 58.13) + 8 * (dates.day_of_week > 4) * (freq == "D")
     return pd.Series(trend + seasons.to_numpy() + 2 * rng.standard_t(4, n_times), dates)
 
 

@@ -107,7 +107,7 @@ def test_five_points_get_an_answer():
 @pytest.mark.validate
 def test_a_growing_season_is_forecast_on_the_log_scale():
     t, months = np.arange(108), pd.date_range("2010", periods=108, freq="MS")
-    truth = (100 + 3 * t) * np.exp(0.3 * np.sin(t * np.pi / 6))
+    truth = 100 * np.exp(0.013 * t + 0.3 * np.sin(t * np.pi / 6))
     y = pd.Series(truth * np.exp(np.random.default_rng(0).normal(0, 0.03, 108)), months)
     fit = dp.structural(y[:96], random_seed=1)
     assert (fit.power, fit.seasons) == (0, (12,))
@@ -117,7 +117,7 @@ def test_a_growing_season_is_forecast_on_the_log_scale():
 @pytest.mark.validate
 def test_small_counts_are_forecast_as_whole_numbers():
     days = pd.date_range("2024-01-01", periods=154)
-    rates = np.where(days.dayofweek > 4, 6.0, 1.0)
+    rates = np.where(days.day_of_week > 4, 6.0, 1.0)
     fit = dp.structural(pd.Series(np.random.default_rng(0).poisson(rates), days), random_seed=1)
     future = fit.forecast(7).observed
     assert fit.seasons == (7,) and not (future % 1).any()

@@ -70,7 +70,7 @@ def _scales(y: Array) -> _Scales:
 
 
 def _trend_constants(start: Array, spread: float, n_times: int, slope: float) -> dict[str, Any]:
-    """The priors' parameters for a trend of this spread, whose first slope has the sd `slope`."""
+    """The priors' parameters for a trend of this spread, whose steep slopes are about `slope`."""
     shift, turn = 1.5 * spread, 6 * spread / n_times
     sharp_turn = max(slope, 3 * turn)
     sizes = [[0, 0], [shift, 0], [0, turn], [0, sharp_turn], [shift, turn], [5 * spread, 0]]
@@ -78,7 +78,8 @@ def _trend_constants(start: Array, spread: float, n_times: int, slope: float) ->
         "spread": spread,
         "break_variances": np.array(sizes) ** 2,
         "initial_mean": start,
-        "initial_variances": np.array([5 * spread, 0.9 * slope]) ** 2,
+        # The line's slope may be all due to a step, so the prior must allow for none.
+        "initial_variances": np.array([5 * spread, max(0.9 * slope, abs(start[1]))]) ** 2,
     }
 
 
