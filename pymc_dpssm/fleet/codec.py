@@ -40,6 +40,16 @@ def _with_coordinates(data: Any, plain: dict[Any, Any], stacked: dict[Any, Any])
     return data.assign_coords(plain)
 
 
+def _frequency(index: pd.Index) -> Any:
+    """An index's frequency by name, or itself if the name leaves out holidays or working hours."""
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or index.freq is None:
+        return None
+    with suppress(ValueError):
+        if pd.tseries.frequencies.to_offset(index.freqstr) == index.freq:
+            return index.freqstr
+    return index.freq
+
+
 def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
     """What `_parts` gives for an object of pandas, or None for any other."""
     match value:
@@ -53,8 +63,7 @@ def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
         case pd.MultiIndex():
             return "MultiIndex", list(value.levels), list(value.codes), list(value.names)
         case pd.Index():
-            is_regular = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
-            return "Index", _column(value), value.name, value.freqstr if is_regular else None
+            return "Index", _column(value), value.name, _frequency(value)
         case pd.Categorical():
             return "Categorical", value.codes, value.categories, value.ordered
         case ExtensionArray() if isinstance(value.dtype, pd.DatetimeTZDtype):
@@ -115,10 +124,10 @@ def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFram
     return frame.set_axis(index).set_axis(labels, axis=1)
 
 
-def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
+def _index(values: Any, name: Any, frequency: Any) -> pd.Index:
     index = pd.Index(values, values.dtype, name=name, tupleize_cols=False)
     if frequency is not None:
-        with suppress(ValueError):  # pandas renames frequencies, and custom ones have no name
+        with suppress(ValueError):  # pandas renames frequencies
             index.freq = frequency
     return index
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_dpssm as dp
+from pymc_dpssm.fleet.codec import decode, encode
 from pymc_dpssm.workflows.base.periods import calendar_periods, changes_clocks
 from pymc_dpssm.workflows.base.reading import position_of, read_one_series, regressors_on
 from pymc_dpssm.workflows.structural.choices import choose, from_scale, to_scale
@@ -30,7 +31,8 @@ def chosen(y, periods=(12.0,), X=None, transform="auto", likelihood="auto"):
         (pd.date_range("2000", periods=40), [7, 365.25]),
         (pd.bdate_range("2000", periods=40), [5, 365.25 * 5 / 7]),
         (HOURS, [24, 168, 8766]),
-        (pd.date_range("2024", periods=200, freq="bh"), [40, 40 * 365.25 / 7]),
+        (pd.date_range("2024", periods=200, freq="bh"), [8, 40, 40 * 365.25 / 7]),
+        (HOURS[456:850], [24, 168, 8766]),
         (pd.RangeIndex(50), []),
     ],
 )
@@ -78,8 +80,9 @@ def test_the_choices_do_not_depend_on_the_units():
 def test_small_counts_get_their_likelihood_unless_told_otherwise():
     rng = np.random.default_rng(0)
     small, large, binary = rng.poisson(6, 96), rng.poisson(600, 96), rng.random(96) < 0.3
-    found = [chosen(y).likelihood for y in (small, large, binary)]
-    assert found == ["counts", "heavy-tailed", "binary"]
+    one_sale, launched = 3 * (T == 10), large * (T > 30)
+    found = [chosen(y).likelihood for y in (small, one_sale, large, launched, binary)]
+    assert found == ["counts", "counts", "heavy-tailed", "heavy-tailed", "binary"]
     assert chosen(small, likelihood="heavy-tailed").likelihood == "heavy-tailed"
 
 
@@ -102,14 +105,31 @@ def test_bad_arguments_are_refused(arguments, message):
         dp.structural(**{"y": np.arange(-1.0, 19)} | arguments)
 
 
-def test_times_are_found_by_label_and_else_by_position():
-    years, days = pd.Index(range(1970, 2001)), pd.bdate_range("2024-01-01", periods=30)
+def test_times_are_found_by_label_and_else_by_the_position_of_their_row():
+    days = pd.bdate_range("2024-01-01", periods=30)
+    indexes = pd.Index(range(1970, 2001)), days.delete(2), days[::-1], HOURS
+    years, days, backwards, hours = (read_one_series(pd.Series(1.0, i)).layout for i in indexes)
     assert [position_of(years, at, "start") for at in (1989, 19, -1)] == [19, 19, 30]
-    assert position_of(days, "2024-01-06", "start") == 5
+    assert [position_of(days, at, "start") for at in ("2024-01-06", 4)] == [5, 5]
     assert position_of(days, "2024-01-06", "end", is_last=True) == 4
-    for index, at in [(years, 2010), (days, "2025-01-01"), (days, "soon"), (days, None)]:
+    assert position_of(hours, pd.Timestamp("2024-03-02"), "start") == 24
+    for layout, at in [(years, 2010), (days, "2025-01-01"), (days, "soon"), (days, None)]:
         with pytest.raises(ValueError, match="`start` must be a time of `y`"):
-            position_of(index, at, "start")
+            position_of(layout, at, "start")
+    for layout, at in [(days, 2024), (backwards, 4)]:
+        with pytest.raises(ValueError, match="Give a date"):
+            position_of(layout, at, "start")
+
+
+def test_part_of_a_cycle_leaves_the_priors_at_the_size_of_the_data():
+    y = np.r_[np.full(560, np.nan), np.random.default_rng(0).normal(100, 5, 170)]
+    given = choose(y, np.zeros((730, 0)), [365.25], True, None, "auto", True, False)
+    assert not chosen(y, [365.25]).seasons
+    assert abs(given.start - 100) < 20 and sum(given.seasons[0].variances) < 50
+
+
+def test_a_few_points_on_a_line_are_not_taken_for_exact():
+    assert chosen([100.5, 101.5, 102.5]).step > 0.3
 
 
 def test_regressors_follow_a_shuffled_series_with_gaps():
@@ -121,3 +141,9 @@ def test_regressors_follow_a_shuffled_series_with_gaps():
         assert table.iloc[:, 0].tolist() == [0, 2, 4, 6, 6, 10, 12, 14, 16, 18]
     with pytest.raises(ValueError, match=r"`X`.*2024-01-03"):
         regressors_on(read_one_series(y), y.mask(y == 2), "X")
+
+
+def test_a_stored_index_keeps_its_holidays():
+    step, arrays = pd.offsets.CustomBusinessDay(holidays=["2024-06-06"]), {}
+    index = pd.date_range("2024-05-01", periods=9, freq=step)
+    assert decode(encode(index, arrays), arrays).freq == step

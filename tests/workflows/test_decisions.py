@@ -58,7 +58,16 @@ def test_a_backtest_takes_a_model_function_with_regressors():
 
     x, options = np.random.default_rng(0).normal(size=30), {"compile_kwargs": {"mode": PLAIN}}
     options |= {"draws": 20, "tune": 5, "chains": 1, "compute_convergence_checks": False}
-    result = dp.backtest(3 * x, 2, build_model, x, origins=2, random_seed=1, cores=1, **options)
+    result = dp.backtest(
+        np.r_[3 * x, np.nan],
+        2,
+        build_model,
+        np.r_[x, 0],
+        origins=2,
+        random_seed=1,
+        cores=1,
+        **options,
+    )
     assert result.forecasts.indexes["origin"].tolist() == [25, 27]
     assert_allclose(result.forecasts["median"][:, 0], 3 * x[26:].reshape(2, 2), atol=0.02)
 

@@ -59,7 +59,8 @@ def on_signal(scale: DefaultScale, steps: Array | None) -> DefaultScale:
 def small_count_law(y: Array, small: float) -> Counts | None:
     """The law of y (T,) if it is noisy binary data, or counts of which a quarter are `small`.
 
-    Whole numbers that vary less than counts do, such as exact steps, are measurements.
+    Whole numbers that vary less than counts do, such as exact steps, are measurements. So are
+    large ones with some zeros.
     """
     values = y[~np.isnan(y)]
     if (values < 0).any() or (values % 1).any() or not np.ptp(values):
@@ -72,5 +73,5 @@ def small_count_law(y: Array, small: float) -> Counts | None:
     steps, sums = np.diff(values), values[1:] + values[:-1]
     # Each term has mean one under a Poisson law, and the cap keeps a shift from passing for noise.
     dispersion = np.minimum(steps[sums > 0] ** 2 / sums[sums > 0], 6).mean()
-    is_small = np.quantile(values, 0.25) <= small
+    is_small = np.quantile(values, 0.25) <= small and np.median(values[values > 0]) <= 100
     return Poisson() if is_small and dispersion >= 0.5 else None

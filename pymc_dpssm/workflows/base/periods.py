@@ -5,19 +5,23 @@ import pandas as pd
 
 _YEAR_DAYS = 365.25
 _HOUR, _DAY, _WEEK = (pd.Timedelta(hours=hours) for hours in (1, 24, 168))
-_REGULAR = 0.9  # the share of times that must repeat; a change of the clocks spoils a few
+_REGULAR = 0.8  # the share of days that must be alike; a change of the clocks spoils a few
 
 
-def _places_per(span: pd.Timedelta, wall: pd.DatetimeIndex) -> int:
-    """The number of places after which the times repeat `span` later, or 0 if they do not."""
-    counts = wall.searchsorted(wall + span) - np.arange(len(wall))
-    counts = counts[np.asarray(wall + span <= wall[-1])]
-    if not counts.size or (count := int(np.bincount(counts).argmax())) < 1:
+def _places_per_day(wall: pd.DatetimeIndex) -> int:
+    """The places in each day that has any, or 0 if days differ by more than a clock change."""
+    counts = np.unique(wall.normalize().asi8, return_counts=True)[1][1:-1]
+    if not counts.size:
         return 0
-    drift = np.abs((wall[count:] - wall[:-count]) - span)
-    return count * bool(
-        np.mean(drift == pd.Timedelta(0)) >= _REGULAR or drift.max() <= _HOUR < span
-    )
+    usual = int(np.bincount(counts).argmax())
+    is_regular = np.mean(counts == usual) >= _REGULAR and np.abs(counts - usual).max() <= usual / 12
+    return usual * bool(is_regular)
+
+
+def _places_per_week(wall: pd.DatetimeIndex) -> int:
+    """The number of places after which the times repeat a week later, or 0 if they do not."""
+    count = int(wall.searchsorted(wall[0] + _WEEK))
+    return count * bool(count < len(wall) and (wall[count:] - wall[:-count] == _WEEK).all())
 
 
 def calendar_periods(index: pd.Index) -> list[float]:
@@ -28,8 +32,9 @@ def calendar_periods(index: pd.Index) -> list[float]:
         if index.year[1] != index.year[0] != index.year[2] != index.year[1]:
             return []  # yearly, and perhaps too early for a timestamp
         index = index.to_timestamp()
-    wall = index.tz_localize(None).sort_values()
-    per_day, per_week = (_places_per(span, wall) for span in (_DAY, _WEEK))
+    wall = index.tz_localize(None).as_unit("us").sort_values()
+    per_day = _places_per_day(wall)
+    per_week = per_day * wall.day_of_week.nunique() if per_day > 1 else _places_per_week(wall)
     if per_week:
         per_year = per_week * _YEAR_DAYS / 7
     else:

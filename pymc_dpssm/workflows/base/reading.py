@@ -1,6 +1,8 @@
 """One series and its regressors as pandas objects on the series' calendar, so they can be cut."""
 
+import datetime
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,8 @@ import xarray as xr
 
 from pymc_dpssm.specs.data.alignment import held, require_known, require_rows, rows_at
 from pymc_dpssm.specs.data.observed import Observed, read_observed
-from pymc_dpssm.specs.data.stamps import DATES
-from pymc_dpssm.specs.data.tables import axis_labels, table_index, time_first
-from pymc_dpssm.specs.data.time_index import is_even
+from pymc_dpssm.specs.data.tables import axis_labels, category_levels, table_index, time_first
+from pymc_dpssm.specs.data.time_index import RowLayout, is_even
 
 
 def read_one_series(y: Any) -> Observed:
@@ -48,27 +49,45 @@ def regressors_on(data: Observed, X: Any, argument: str, stop: int | None = None
     table = table.iloc[rows[held(rows >= 0)]].set_axis(as_series(data).index)
     marked = np.where(table.isna(), np.nan, 0.0)
     require_known(marked, is_seen, data.layout.index, table.columns, argument)
-    return table.iloc[:stop].ffill().bfill()
+    # So that a part of the table still knows all levels.
+    kinds = {name: pd.CategoricalDtype(levels) for name, levels in category_levels(table).items()}
+    return table.astype(kinds).iloc[:stop].ffill().bfill()
 
 
-def position_of(index: pd.Index, time: Any, argument: str, is_last: bool = False) -> int:
+def _place_of_row(layout: RowLayout, row: int, argument: str) -> int | None:
+    """The place of one of the rows as the user gave them, unless that number is ambiguous."""
+    index, places = layout.index, np.flatnonzero(layout.rows >= 0)
+    if hasattr(index, "year") and index.year[0] <= row <= index.year[-1]:
+        raise ValueError(
+            f'`{argument}` is {row}, a year or a position. Give a date, such as "{row}".'
+        )
+    if (np.diff(layout.rows[places]) < 0).any():
+        raise ValueError(
+            f"`{argument}` is the position {row}, but `y` is not in order. Give a date."
+        )
+    return int(places[row]) if -len(places) <= row < len(places) else None
+
+
+def position_of(layout: RowLayout, time: Any, argument: str, is_last: bool = False) -> int:
     """The first place at or after a time, or if `is_last` the last one up to it.
 
-    A whole number that lies outside the labels is a position.
+    A whole number that lies outside the labels is the position of a row.
     """
-    is_whole = isinstance(time, numbers.Integral) and not isinstance(time, bool)
-    is_numeric = index.dtype.kind in "iuf"
-    if is_whole and not (is_numeric and index.min() <= time <= index.max()):
-        if -len(index) <= time < len(index):
-            return int(time) % len(index)
+    index, is_whole = (
+        layout.index,
+        isinstance(time, numbers.Integral) and not isinstance(time, bool),
+    )
+    if isinstance(time, datetime.date | np.datetime64) and isinstance(index, pd.DatetimeIndex):
+        time = pd.Timestamp(time)
+        time = time if time.tz else time.tz_localize(index.tz)
+    if is_whole and not (index.dtype.kind in "iuf" and index.min() <= time <= index.max()):
+        if (place := _place_of_row(layout, int(time), argument)) is not None:
+            return place
     elif not isinstance(time, bool) and time is not None:
-        try:
-            if isinstance(index, DATES) or time in index or index.is_monotonic_increasing:
-                first, stop = index.slice_locs(*((None, time) if is_last else (time, None)))
-                if first < stop:
-                    return int(stop - 1 if is_last else first)
-        except (KeyError, TypeError, ValueError):
-            pass
+        with suppress(KeyError, TypeError, ValueError):
+            first, stop = index.slice_locs(*((None, time) if is_last else (time, None)))
+            if first < stop and (index.inferred_type != "string" or time in index):
+                return int(stop - 1 if is_last else first)
     raise ValueError(
         f"`{argument}` must be a time of `y`, from {index[0]} to {index[-1]}, or a position, got "
         f"{time!r}."

@@ -23,6 +23,7 @@ from pymc_dpssm.plots.canvas import (
 )
 from pymc_dpssm.specs.data.parameters import tails, whole_number
 from pymc_dpssm.specs.data.results import savable
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.workflows.base.periods import calendar_periods
 from pymc_dpssm.workflows.base.reading import as_series, position_of, read_one_series, regressors_on
 from pymc_dpssm.workflows.base.summary import Summarised
@@ -124,13 +125,14 @@ def _draws(name: str | None, horizon: int, fitted: Any, model: Any, random_seed:
     return future["observed"].values.reshape(-1, horizon)
 
 
-def _lengths(series: pd.Series, time: pd.Index, origins: Any, horizon: int) -> list[int]:
+def _lengths(series: pd.Series, layout: RowLayout, origins: Any, horizon: int) -> list[int]:
     """The number of places that each fit may see."""
     if np.ndim(origins):
-        lengths = sorted({position_of(time, at, "origins", is_last=True) + 1 for at in origins})
+        lengths = sorted({position_of(layout, at, "origins", is_last=True) + 1 for at in origins})
     else:
-        count, last = whole_number(origins, "origins"), len(series) - horizon
-        spacing = max(min(horizon, (last - len(series) // 2) // max(count - 1, 1)), 1)
+        first, end = np.flatnonzero(series.notna())[[0, -1]].tolist()
+        count, last = whole_number(origins, "origins"), end + 1 - horizon
+        spacing = max(min(horizon, (last - (first + end + 1) // 2) // max(count - 1, 1)), 1)
         lengths = [last - spacing * k for k in reversed(range(count))]
     if not lengths or series.iloc[: max(lengths[0], 0)].count() < _FEWEST_BEFORE:
         raise ValueError(
@@ -138,7 +140,9 @@ def _lengths(series: pd.Series, time: pd.Index, origins: Any, horizon: int) -> l
             f"{_FEWEST_BEFORE} values up to it, and `y` has {series.count()} in all."
         )
     if lengths[-1] == len(series):
-        raise ValueError(f"`origins` must precede the last time of `y`, but has {time[-1]}.")
+        raise ValueError(
+            f"`origins` must precede the last time of `y`, but has {layout.index[-1]}."
+        )
     return lengths
 
 
@@ -211,7 +215,7 @@ def backtest(
     if not callable(build_model):
         raise TypeError(f"`build_model` must be a function, got {type(build_model).__name__}.")
     series, time = as_series(data), data.layout.index
-    lengths = _lengths(series, time, origins, horizon)
+    lengths = _lengths(series, data.layout, origins, horizon)
     if period is None:
         period = round(min(calendar_periods(time), default=1))
         period = period if period < lengths[0] - 1 else 1

@@ -20,6 +20,7 @@ from pymc_dpssm.plots.canvas import (
 from pymc_dpssm.specs.data.parameters import tails
 from pymc_dpssm.specs.data.results import savable
 from pymc_dpssm.specs.data.tables import unlabelled
+from pymc_dpssm.specs.data.time_index import RowLayout
 from pymc_dpssm.workflows.base.reading import as_series, position_of, read_one_series, regressors_on
 from pymc_dpssm.workflows.base.summary import Summarised
 from pymc_dpssm.workflows.structural.choices import HEAVY_TAILED
@@ -41,7 +42,7 @@ class CausalImpact(Summarised):
         (chain, draw, time): what would have been observed without the intervention.
     average, cumulative, relative : DataArray
         (chain, draw): the effect's mean and sum over the observed times, and that sum as a share of
-        the counterfactual's.
+        the counterfactual's, or NaN where that is zero.
     inclusion : Series
         Each control's posterior probability of being in the model.
     fit : StructuralFit
@@ -63,9 +64,10 @@ class CausalImpact(Summarised):
         series: pd.Series,
         controls: pd.DataFrame | None,
         first: int,
-        time: pd.Index,
+        layout: RowLayout,
         options: dict[str, Any],
     ) -> None:
+        time = layout.index[: len(series)]
         if (count := series.iloc[:first].count()) < _FEWEST_BEFORE:
             raise ValueError(
                 f"`start` needs at least {_FEWEST_BEFORE} values of `y` before it, but "
@@ -73,7 +75,7 @@ class CausalImpact(Summarised):
             )
         if not series.iloc[first:].count():
             raise ValueError(f"`y` has no value from `start`, {time[first]}, to `end`.")
-        self._given, self._first = (series, controls, time, options), first
+        self._given, self._first, self._layout = (series, controls, time, options), first, layout
         before, after = None, None
         if controls is not None:
             before, after = controls.iloc[:first], controls.iloc[first:]
@@ -93,7 +95,8 @@ class CausalImpact(Summarised):
         effect = draws.copy(data=series.to_numpy()[first:] - draws.values)
         self.effect, self.average = savable(effect.rename("effect")), effect.mean("time")
         self.cumulative = effect.sum("time")
-        self.relative = self.cumulative / (series.iloc[first:].sum() - self.cumulative)
+        total = series.iloc[first:].sum() - self.cumulative
+        self.relative = self.cumulative / total.where(total != 0)
         self.inclusion = pd.Series(dtype=float, name="inclusion_probability")
         if options["sparse"]:
             self.inclusion = inclusion_probability(fit.idata, SERIES, model=fit.model).to_series()
@@ -102,7 +105,7 @@ class CausalImpact(Summarised):
         """The average, cumulative and relative effects: `mean`, `median`, `lower` and `upper`."""
         low, high = tails(prob)
         rows = {
-            name: [float(draws.mean()), *np.quantile(draws, [0.5, low, high])]
+            name: [float(draws.mean()), *np.nanquantile(draws, [0.5, low, high])]
             for name in ("average", "cumulative", "relative")
             for draws in [getattr(self, name)]
         }
@@ -135,12 +138,16 @@ class CausalImpact(Summarised):
             ]
             positions = [p for p in positions if series.iloc[p : min(p + length, first)].count()]
         else:
-            positions = [position_of(time[:first], start, "starts") for start in starts]
+            positions = [position_of(self._layout, start, "starts") for start in starts]
+            if max(positions, default=0) >= first:
+                raise ValueError(
+                    f"`starts` must precede the true start, {time[first]}, got {starts}."
+                )
         rows = []
         for position in positions:
             known = slice(min(position + length, first))
             given = series.iloc[known], None if controls is None else controls.iloc[known]
-            false = CausalImpact(*given, position, time[known], options)
+            false = CausalImpact(*given, position, self._layout, options)
             rows.append(false.summary(prob).loc["average"])
         table = pd.DataFrame(rows, time[positions].rename("start"), self.summary().columns)
         return table.assign(covers_zero=(table["lower"] <= 0) & (table["upper"] >= 0))
@@ -209,7 +216,7 @@ def causal_impact(
     y : array_like, table or xarray
         (T,): the whole series, before and after.
     start : time label or int
-        The first time of the intervention. A whole number outside the labels is a position.
+        The first time of the intervention. A whole number outside the labels counts rows from 0.
     controls : array_like or table, optional
         (T, k): series that move with `y`, and that the intervention did not touch.
     end : time label or int, optional
@@ -244,9 +251,9 @@ def causal_impact(
     >>> dp.causal_impact(y, 70, control, random_seed=1).summary()  # doctest: +SKIP
     """
     data = read_one_series(y)
-    time = data.layout.index
-    first = position_of(time, start, "start")
-    stop = len(time) if end is None else position_of(time, end, "end", is_last=True) + 1
+    layout = data.layout
+    first = position_of(layout, start, "start")
+    stop = data.n_times if end is None else position_of(layout, end, "end", is_last=True) + 1
     if stop <= first:
         raise ValueError(f"`end` must not precede `start`, got {end!r} and {start!r}.")
     defaults: dict[str, Any] = {"draws": 400, "tune": 100, "sparse": controls is not None}
@@ -255,4 +262,4 @@ def causal_impact(
         defaults |= {"slope": False, "transform": None, "likelihood": HEAVY_TAILED}
     seed = int(np.random.default_rng(random_seed).integers(2**62))
     options = defaults | options | {"random_seed": seed}
-    return CausalImpact(as_series(data).iloc[:stop], controls, first, time[:stop], options)
+    return CausalImpact(as_series(data).iloc[:stop], controls, first, layout, options)

@@ -77,8 +77,14 @@ def _likelihood(y: Array, given: Any, transform: Any) -> str:
         if given != HEAVY_TAILED and transform not in ("auto", None):
             raise ValueError(f"`transform` is {transform!r}, but {given} data can have none.")
         return str(given)
-    law = small_count_law(y, _SMALL_COUNT) if transform in ("auto", None) else None
-    return HEAVY_TAILED if law is None else BINARY if isinstance(law, Binomial) else COUNTS
+    if transform not in ("auto", None):
+        return HEAVY_TAILED
+    if (law := small_count_law(y, _SMALL_COUNT)) is not None:
+        return BINARY if isinstance(law, Binomial) else COUNTS
+    # One or two sales show too little to be tested as counts.
+    values = y[~np.isnan(y)]
+    is_rare = 0 < np.mean(values > 0) <= 0.2 and np.isin(values, np.arange(_SMALL_COUNT + 1)).all()
+    return COUNTS if is_rare else HEAVY_TAILED
 
 
 def _power(y: Array, given: Any, columns: Array) -> float:
@@ -130,6 +136,9 @@ def _season(z: Array, period: float, others: Array, is_given: bool) -> tuple[Arr
     fitted = min(harmonics, most)
     squares = (pilots[fitted].coefs[: 2 * fitted].reshape(-1, 2) ** 2).mean(axis=1)
     decay = np.arange(1, harmonics + 1) ** -_DECAY
+    # Part of a cycle does not determine the waves, which then swing far beyond the data.
+    if squares.sum() > 2 * np.nanvar(z) or np.ptp(np.flatnonzero(~np.isnan(z))) < period:
+        return (np.zeros((len(z), 0)), np.nanvar(z) * decay / decay.sum()) if is_given else None
     variances = (np.pad(squares, (0, harmonics - fitted)) + squares.sum() * decay / decay.sum()) / 2
     return _waves(period, fitted, len(z)), variances
 
@@ -142,7 +151,9 @@ def _sizes(z: Array, columns: Array, pilot: Pilot) -> dict[str, float]:
     # Data without noise still need a scale, which must be above their rounding.
     size = float(np.abs(z[times]).max()) or 1.0
     step = max(pilot.step, 1e-4 * float(z[times].std()), 1e-9 * size)
-    step = step if len(times) > 2 else max(step, 0.1 * size)
+    # A few points can lie on a line by chance.
+    chance_fit = (0.1 * size if len(times) < 3 else z[times].std()) * (8 - len(times)) / 10
+    step = max(step, float(chance_fit))
     return {
         "start": float(steady[0]),
         "start_sd": 10 * max(float(z[times].std()), step),
@@ -176,10 +187,11 @@ def choose(
     likelihood, n_times = _likelihood(y, likelihood, transform), len(y)
     n_seen, columns = int(np.count_nonzero(~np.isnan(y))), _useful(y, regressors)
     cycles = {period: 1.5 if period <= _SHORT_PERIOD else 1.9 for period in periods}
+    span = int(np.ptp(np.flatnonzero(~np.isnan(y)))) + 1
     tried = [
         period
         for period in sorted(periods)
-        if are_given or (n_times >= cycles[period] * period and n_seen >= 3 * SPARE_POINTS)
+        if are_given or (span >= cycles[period] * period and n_seen >= 3 * SPARE_POINTS)
     ]
     if likelihood == HEAVY_TAILED:
         waves = [_waves(p, _most_harmonics(p, n_seen // 2 // len(tried)), n_times) for p in tried]

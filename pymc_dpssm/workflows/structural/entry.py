@@ -98,8 +98,8 @@ def structural(
         The scale on which the parts add up. A number is a Box-Cox power from 0 to 1. "auto" takes
         the likeliest of the logarithm, the square root and none.
     likelihood : {"auto", "heavy-tailed", "counts", "binary"}, default "auto"
-        "auto" takes a negative binomial law for whole numbers of which a quarter are 10 or less,
-        and a Bernoulli law for zeros and ones.
+        "auto" takes a negative binomial law for small whole numbers that vary as counts do, and
+        a Bernoulli law for zeros and ones.
     slope : bool, default True
         Without one, the trend is only a level.
     sparse : bool, default False
