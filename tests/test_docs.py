@@ -29,8 +29,8 @@ SECTIONS = {
     "Many fits": ("fleet.",),
     "Steps": ("steps.",),
 }
-# Their examples compile whole chains or start workers, which takes too long for the quick tests.
-SLOW = "fleets", "forecasting", "causal_impact", "change_points"
+# Their examples start workers or compile much, which takes too long for the quick tests.
+SLOW = "fleets", "forecasting", "causal_impact", "change_points", "switching", "bursts"
 WITH_METHODS = "In one call", "Models", "Online", "Many fits"
 
 

@@ -177,6 +177,7 @@ def test_the_scores_of_two_finite_mixtures_match_enumeration():
         assert found.sel(time=t).item() == pytest.approx(whole - rest, rel=1e-8)
 
 
+@pytest.mark.validate
 def test_a_panels_trace_has_finite_weights_that_sum_to_one():
     with build_model(PERSISTENT["panel DP obs"], Y):
         draws = dp.sample(50, tune=20, chains=1, random_seed=1, progressbar=False).posterior

@@ -233,7 +233,7 @@ def test_alternating_data_and_updates_keeps_the_prior_of_jumps_and_bursts():
     assert geweke_score(PairJoint(10_000), 10_000) < LIMIT
 
 
-@pytest.mark.pymc
+@pytest.mark.validate
 @pytest.mark.parametrize("sample", [pm.sample, dp.sample])
 def test_both_samplers_follow_the_enumerated_posterior_of_jumps_and_bursts(sample):
     pair, y = JumpsAndBursts(), DATA[:3, 0]

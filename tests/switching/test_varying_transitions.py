@@ -137,6 +137,7 @@ def test_alternating_data_and_paths_keeps_the_prior_unless_broken(by, keeps_the_
     assert (worst < 4) == keeps_the_prior
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("sample", [dp.sample, pm.sample], ids=["dp", "pm"])
 def test_whole_runs_find_the_enumerated_posterior_of_the_slope_and_the_path(sample):
     tiny = TINY["no observation noise"]
