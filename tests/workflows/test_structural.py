@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import pymc_dpssm as dp
 from pymc_dpssm.fleet import process
 from pymc_dpssm.workflows.structural import entry
+from tests.support.helpers import PLAIN
+from tests.support.paths import RELEASED
 
 YEARS = pd.period_range("1960", periods=60, freq="Y")
 NOISE = np.random.default_rng(0).normal(size=60)
@@ -136,3 +138,16 @@ def test_regressors_and_events_enter_the_forecast(tmp_path):
     assert dp.StructuralFit.load(tmp_path / "fit").quantiles(3, X).equals(fit.quantiles(3, X))
     with pytest.raises(ValueError, match="`X`"):
         fit.forecast(3)
+
+
+@pytest.mark.pymc
+def test_a_fit_of_format_1_opens_and_rebuilds_the_model_that_it_sampled():
+    fit = dp.StructuralFit.load(RELEASED / "StructuralFit_1.npz")
+    draw = fit.idata.posterior.isel(chain=0, draw=0)
+    point = {}
+    for variable in fit.model.free_RVs:
+        value, is_log = draw[variable.name].values, fit.model.rvs_to_transforms[variable]
+        point[fit.model.rvs_to_values[variable].name] = np.log(value) if is_log else value
+    logp = fit.model.compile_fn(fit.model.logp(), mode=PLAIN)(point)
+    assert logp == pytest.approx(fit.idata.sample_stats["lp"].values[0, 0], rel=1e-8)
+    assert fit.quantiles(1).index.tolist() == [pd.Period("2020", "Y")]
