@@ -23,6 +23,7 @@ def arguments(description):
     parser.add_argument("--count", type=int, help="a random sample; by default all series")
     parser.add_argument("--spoiled", action="store_true", help="add outliers and a level shift")
     parser.add_argument("--part", type=int, nargs=2, default=[0, 1], help="the i-th of n parts")
+    parser.add_argument("--peers", nargs="+", help="those to run; by default all")
     return parser.parse_args()
 
 
