@@ -5,6 +5,7 @@ of sd 1. The effect is 3 from the 71st point on. The argument is the number of c
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,22 +34,30 @@ def ours(y, controls):
     return impact.summary().loc["average", ["lower", "upper"]].tolist()
 
 
-def theirs(y, controls):
+def theirs(y, controls, **options):
     table = pd.DataFrame(np.c_[y, controls]).add_prefix("x")
-    found = CausalImpact(table, [0, START - 1], [START, 99], alpha=0.1, model_args={"seed": 1})
+    found = CausalImpact(
+        table, [0, START - 1], [START, 99], alpha=0.1, model_args={"seed": 1} | options
+    )
     return found.summary_stats["ci_lower"], found.summary_stats["ci_upper"]
 
+
+def intervals(method, kind, count):
+    """The mean width of a method's intervals, and a text with their coverage too."""
+    lower, upper = np.transpose([method(*simulated(seed, kind)) for seed in range(count)])
+    width, coverage = np.mean(upper - lower), np.mean((lower < EFFECT) & (upper > EFFECT))
+    return width, f"{width:.2f} wide, {coverage:.1%} cover"
+
+
+# At its defaults the peer often drops a control that matters, so it also runs with all kept.
+PEERS = {"at its defaults": theirs, "with all controls": partial(theirs, expected_model_size=5)}
 
 if __name__ == "__main__":
     header("Causal impact", "bsts-causalimpact")
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     for kind, n in {"clean": count, "outliers": count // 4, "level shift": count // 4}.items():
-        widths, texts = [], []
-        for method in (theirs, ours):
-            lower, upper = np.transpose([method(*simulated(seed, kind)) for seed in range(n)])
-            widths.append(np.mean(upper - lower))
-            texts.append(
-                f"{widths[-1]:.2f} wide, {np.mean((lower < EFFECT) & (upper > EFFECT)):.1%}"
-            )
-        summary = f"{texts[1]} cover, to {texts[0]}"
-        record(f"interval width, {n} {kind}", "bsts-causalimpact", widths[0] / widths[1], summary)
+        width, summary = intervals(ours, kind, n)
+        for name, peer in PEERS.items():
+            other, text = intervals(peer, kind, n)
+            peer_name = f"bsts-causalimpact {name} ({text})"
+            record(f"interval width, {n} {kind}", peer_name, other / width, summary)
