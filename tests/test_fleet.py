@@ -481,7 +481,7 @@ def test_numerical_libraries_count_by_name_wherever_they_are_imported():
 def rerun(tmp_path, monkeypatch):
     """`fit_many` into one folder, in this process, with `reduce(None)` in place of a fit."""
     monkeypatch.setattr(process.WorkerProcess, "run", lambda self, task: run_task(task))
-    monkeypatch.setattr("pymc_dpssm.fleet.task._sample", lambda job, *others: job.reduce(None))
+    monkeypatch.setattr("pymc_dpssm.fleet.task._sample", lambda model, options: None)
 
     def rerun(keys, reduce=repr):
         series, folder = dict.fromkeys(keys, SERIES[1]), tmp_path / "fits"

@@ -5,6 +5,7 @@ import doctest
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -80,7 +81,7 @@ def test_diagnostics_ignore_the_numbering_of_clusters(fitted):
 
 @pytest.mark.parametrize("name", dp.__all__)
 def test_docstring_examples_run(fitted, identified, tracked, name):
-    names = {"dp": dp, "pm": pm, "np": np, "az": az, "model": fitted[0]}
+    names = {"dp": dp, "pm": pm, "np": np, "pd": pd, "az": az, "model": fitted[0]}
     names["idata"] = fitted[1].isel(draw=slice(60))
     names["plant"], names["identified"] = identified[:2]
     names["cloud_model"], names["tracked"] = tracked[:2]
