@@ -68,6 +68,7 @@ def test_learned_coefficients_are_stationary_and_invertible_and_serve_two_series
     assert logp_at(model, point, model["y"]) == pytest.approx(peer.llf, rel=1e-7)
 
 
+@pytest.mark.validate
 def test_members_with_their_own_coefficients_and_a_particle_filter():
     each = [peer_of(CASES[1] | {"ar": [ar]}).llf for ar in (0.5, -0.2)]
     arma = arma_of(CASES[1] | {"ar": [dp.per_member([0.5, -0.2])]})

@@ -9,7 +9,6 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pymc_dpssm as dp
 from tests.support.helpers import PLAIN, as_idata, fixed_trace, logp_at
 
-pytestmark = pytest.mark.pymc
 FLAT = {"initial_cov": "diffuse"}
 _rng = np.random.default_rng(0)
 X = _rng.normal(size=(60, 2))

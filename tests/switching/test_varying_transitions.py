@@ -19,7 +19,6 @@ from tests.support.helpers import PLAIN, as_idata, fixed_trace, logp_at
 from tests.support.tiny_switching import TINY
 from tests.switching.test_trajectory import bind, distance, distance_from
 
-pytestmark = pytest.mark.pymc
 X, UNIT = np.array([0.4, -1.5, 1.2, 0.9, -1.1, 1.6]), dp.Gaussian(1.0)
 LEVEL = dp.Level(UNIT, 0, 1)
 DAYS = pd.date_range("2024-01-01", periods=6)
@@ -79,6 +78,7 @@ def test_the_logp_and_the_prior_draws_follow_the_matrix_of_the_time_stepped_into
     ).all()
 
 
+@pytest.mark.pymc
 def test_the_gradient_includes_the_stationary_law_of_the_first_matrix():
     z = np.array([1, 0, 0, 1, 1, 0])
 
