@@ -6,7 +6,7 @@ The private names have no public counterpart, so `pyproject.toml` bounds both li
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.backends import arviz as converters
+from pymc.blocking import DictToArrayBijection
 from pymc.distributions.distribution import _support_point
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.logprob.abstract import _logprob
@@ -149,6 +150,14 @@ def initial_points(model: pm.Model, initvals: Any, seeds: Sequence[int]) -> list
     return [function(seed) for function, seed in zip(functions, seeds, strict=True)]
 
 
+def compile_gradient(step: Any, point: dict[str, Any]) -> None:
+    """Call a step's logp and gradient once, if it has those, since Numba compiles only then."""
+    if (function := getattr(step, "_logp_dlogp_func", None)) is not None:
+        with suppress(Exception):  # sampling raises it again
+            function.set_extra_values(point)
+            function(DictToArrayBijection.map({v.name: point[v.name] for v in step.vars}))
+
+
 def numba_function_of(function: Any) -> Any:
     """The Numba function behind a PyTensor function that was compiled in Numba's mode."""
     return function.vm.jit_fn
@@ -256,6 +265,7 @@ class PyMCHooks(NamedTuple):
 
     before_assigning: Callable[[pm.Model], None]  # steps to the variables
     before_sampling: Callable[[pm.Model, Sequence[Any]], None]  # with the steps that were given
+    after_instantiating: Callable[[Any], None]  # with the step that `pm.sample` will run
     before_fitting: Callable[[pm.Model, str], None]  # with the name of a method that has no steps
     before_jax: Callable[[pm.Model, str], None]  # with the words for what asks for JAX
     before_log_likelihood: Callable[[pm.Model, Sequence[str] | None], None]  # with `var_names`
@@ -329,7 +339,7 @@ def install_hooks(hooks: PyMCHooks) -> None:
 
     _wrap(mcmc, "assign_step_methods", lambda of: hooks.before_assigning(of["model"]), sampling)
     _wrap(mcmc, "init_nuts", compiling)
-    _wrap(mcmc, "instantiate_steppers", compiling)
+    _wrap(mcmc, "instantiate_steppers", compiling, lambda _, step: hooks.after_instantiating(step))
     _wrap(mcmc, "_sample_external_nuts", compiling, sampled_outside)
     _wrap(starting, "modelcontext", after=lambda _, m: hooks.before_fitting(m, "pm.find_MAP"))
     _wrap(smc, "modelcontext", after=lambda _, m: hooks.before_fitting(m, "pm.sample_smc"))

@@ -1,6 +1,7 @@
 """Starting to compile a model's moves on the other cores, while PyTensor compiles its graphs."""
 
 from collections.abc import Iterator
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pymc_dpssm.kernels.switching.markov_chain import no_chain
 from pymc_dpssm.ops.kalman import KalmanArrays
 from pymc_dpssm.specs.data.parameters import typical_value
 
+_waiting: list[Thread] = []
 _AXES = KalmanArrays(3, 3, 3, 2, 2, 1, 2, 2, 3, 2, 3, 2, 2, 1, 1)
 
 
@@ -73,4 +75,10 @@ def _kernel_calls(variable: Tensor) -> Iterator[tuple[Any, ...]]:
 
 def compile_ahead(model: pm.Model) -> None:
     """Have other processes compile those of a model's moves that are not in the cache."""
-    compile_side_by_side(call for series in state_spaces(model) for call in _kernel_calls(series))
+    calls = (call for series in state_spaces(model) for call in _kernel_calls(series))
+    _waiting[:] = compile_side_by_side(calls)
+
+
+def is_compiling_ahead() -> bool:
+    """Whether those processes are still at work."""
+    return any(thread.is_alive() for thread in _waiting)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_dpssm._compat import ChainStep, PyMCHooks, install_hooks
+from pymc_dpssm._compat import ChainStep, PyMCHooks, compile_gradient, install_hooks
 from pymc_dpssm._types import Tensor
 from pymc_dpssm.distributions.base.kernel_rv import KernelRV, is_auxiliary, observed_series
 from pymc_dpssm.distributions.binding.count_checks import law_parameters
@@ -18,6 +18,7 @@ from pymc_dpssm.distributions.linear.rv import StateSpaceRV
 from pymc_dpssm.specs.data.user_warnings import warn_user
 from pymc_dpssm.steps.compile_ahead import compile_ahead
 from pymc_dpssm.steps.count_step import claim_law_parameters
+from pymc_dpssm.steps.moves import MovesStep
 
 
 def _listed(variables: Iterable[Tensor]) -> str:
@@ -55,6 +56,16 @@ def _before_sampling(model: pm.Model, steps: Sequence[Any]) -> None:
             "start, so the whole posterior will be wrong. Leave out `step`, or give it only your "
             "own variables, as in pm.Metropolis([sigma])."
         )
+
+
+def _after_instantiating(step: Any) -> None:
+    """Compile NUTS's gradient while other processes compile the kernels, and then load those."""
+    singles = _single_steps(step)
+    for ours in (single for single in singles if isinstance(single, MovesStep)):
+        if (point := ours.unloaded_at) is not None:
+            for single in singles:
+                compile_gradient(single, point)
+            ours.load_kernels()
 
 
 def _before_fitting(model: pm.Model, function: str) -> None:
@@ -98,6 +109,7 @@ def guard_pymc() -> None:
         PyMCHooks(
             before_assigning=claim_law_parameters,
             before_sampling=_before_sampling,
+            after_instantiating=_after_instantiating,
             before_fitting=_before_fitting,
             before_jax=_before_jax,
             before_log_likelihood=_before_log_likelihood,

@@ -12,6 +12,7 @@ from pymc_dpssm.distributions.binding.model_evaluator import ModelAtPoint
 from pymc_dpssm.kernels.runtime.bound_calls import CallSequence
 from pymc_dpssm.kernels.runtime.python_calls import raise_from_python_calls
 from pymc_dpssm.steps.base import KernelStep
+from pymc_dpssm.steps.compile_ahead import is_compiling_ahead
 from pymc_dpssm.steps.initialization import ChainInitializer
 
 
@@ -73,10 +74,17 @@ class MovesStep(KernelStep):
         self.moves = moves
         self._arrays: _ChainArrays | None = None
         self.vars = [next(v for v in model.value_vars if v.name == name) for name in moves.names]
-        # Load the kernels once here, so that forked chains do not each compile them.
-        self.rng = np.random.default_rng(0)
-        self.bound_to(model.initial_point() if point is None else point)
         self.rng = get_random_generator(rng)
+        self.unloaded_at: PointType | None = model.initial_point() if point is None else point
+        if not is_compiling_ahead():  # or else NUTS is compiled first, in place of waiting
+            self.load_kernels()
+
+    def load_kernels(self) -> None:
+        """Load the kernels once, so that forked chains do not each compile them."""
+        if (point := self.unloaded_at) is not None:
+            rng, self.rng, self.unloaded_at = self.rng, np.random.default_rng(0), None
+            self.bound_to(point)
+            self.rng = rng
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_arrays": None}  # they hold addresses in this process
