@@ -85,6 +85,7 @@ def row_of(name, member):
         ]
         shown = [argument for argument in shown if argument.name not in ("self", "cls")]
         arguments = str(signature.replace(parameters=shown, return_annotation=signature.empty))
+    arguments = re.sub(r"<function (\w+) at \w+>", r"\1", arguments)
     summary = " ".join(inspect.getdoc(member).partition("\n\n")[0].split()).replace("|", r"\|")
     return f"| **`{name}`**{f'`{arguments}`' if arguments else ''} | {summary} |".replace(
         "`**`", "`** `"
