@@ -167,7 +167,7 @@ def trend_and_season():
     """A slope that jumps beside fixed states, so that a shift reaches all later times."""
     base = dp.NormalInverseWishart(0, 1, 8, 0.1)
     jumps = dp.DPMixture("e", 1.0, base, p_active=0.4, max_clusters=5)
-    return dp.Trend(None, jumps, 0, [0.3, 0.02]) + dp.Seasonal(4, None, 0, 0.1)
+    return dp.Trend([None, jumps], 0, [0.3, 0.02]) + dp.Seasonal(4, None, 0, 0.1)
 
 
 def jumping_level():
