@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import pymc_dpssm as dp
 from pymc_dpssm.fleet.codec import decode, encode
+from pymc_dpssm.specs.data.observed import read_one_series
 from pymc_dpssm.workflows.base.periods import calendar_periods, changes_clocks
-from pymc_dpssm.workflows.base.reading import position_of, read_one_series, regressors_on
+from pymc_dpssm.workflows.base.reading import position_of, regressors_on
 from pymc_dpssm.workflows.structural.choices import choose, from_scale, to_scale
 
 T = np.arange(96)

@@ -1,6 +1,7 @@
 """`change_points`, which fits a trend with rare breaks to a series and lists them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,11 @@ from pymc_dpssm.analysis.change_points.table import (
     with_variance_changes,
 )
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.mixture.noise import pooled_labels
 from pymc_dpssm.kernels.augmented.paths import mean_path
 from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.sample import sample_compiled
-from pymc_dpssm.specs.data.observed import read_observed
+from pymc_dpssm.specs.data.observed import read_one_series
 from pymc_dpssm.specs.data.parameters import fraction
 from pymc_dpssm.specs.data.results import savable
 from pymc_dpssm.steps.dpm_cluster import DPMClusterStep
@@ -127,13 +129,6 @@ def _sample(model: pm.Model, initvals: dict[str, Any], n_times: int, given: dict
         return pm.sample(model=model, **{"cores": 1, "step": step} | options)
 
 
-def _labels(posterior: xr.Dataset, mixture: str) -> Array:
-    """A mixture's labels (draws, T), or zeros if the model has no such mixture."""
-    breaks = posterior[f"{BREAKS}_labels"]
-    labels = posterior.get(f"{mixture}_labels", xr.zeros_like(breaks))
-    return labels.values.reshape(-1, breaks.shape[-1])
-
-
 def change_points(
     y: Any, *, threshold: float = 0.5, random_seed: Any = None, **sample_kwargs: Any
 ) -> ChangePoints:
@@ -180,9 +175,7 @@ def change_points(
     array([30])
     """
     limit = fraction(threshold, "threshold")
-    data = read_observed(y, "y")
-    if data.values.shape[1] != 1:
-        raise ValueError(f"`y` has shape {data.values.shape}, but must be one series, (T,).")
+    data = read_one_series(y)
     series = pd.Series(data.values[:, 0], data.index)
     if series.count() < _FEWEST_POINTS:
         raise ValueError(f"`y` needs at least {_FEWEST_POINTS} values, but has {series.count()}.")
@@ -191,17 +184,17 @@ def change_points(
 
     time, seen = series.index.to_flat_index().rename("time"), series.notna().to_numpy()
     posterior = trace_group(idata, "posterior")
-    assert posterior is not None
+    labels = partial(pooled_labels, idata, like=BREAKS)
     breaks, levels = (
-        observed_breaks(_labels(posterior, BREAKS), seen),
-        _labels(posterior, VOLATILITY),
+        observed_breaks(labels(BREAKS), seen),
+        labels(VOLATILITY),
     )
     switches = observed_breaks(np.diff(levels, prepend=levels[:, :1]) != 0, seen)
     events = (
         (breaks > 0) | switches,
         np.isin(breaks, SHIFTS),
         np.isin(breaks, TURNS),
-        np.isin(_labels(posterior, ERRORS), OUTLIERS) & seen,
+        np.isin(labels(ERRORS), OUTLIERS) & seen,
         switches,
     )
     either, level, slope, outlier, variance = (

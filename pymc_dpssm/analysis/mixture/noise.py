@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_dpssm._compat import trace_group
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.linear.fit import LinearFit
 from pymc_dpssm.kernels.density.posterior_density import gaussian_densities, random_density
@@ -38,6 +39,15 @@ def active_draws(fit: LinearFit, which: int) -> Array:
         return labels >= 0
     on = [_is_on(fit.at(draw).mixtures[which])[labels[draw]] for draw in np.ndindex(fit.shape)]
     return np.reshape(on, labels.shape) & (labels >= 0)
+
+
+def pooled_labels(idata: Any, mixture: str, like: str) -> Array:
+    """A mixture's labels (draws, T) from all chains, or if it is absent zeros `like` another's."""
+    posterior = trace_group(idata, "posterior")
+    assert posterior is not None
+    present = posterior[f"{like}_labels"]
+    labels = posterior.get(f"{mixture}_labels", xr.zeros_like(present))
+    return labels.values.reshape(-1, present.shape[-1])
 
 
 def jump_probability(

@@ -96,6 +96,17 @@ def read_observed(
     )
 
 
+def read_one_series(y: Any) -> Observed:
+    """Check the argument `y`, which must be one series."""
+    data = read_observed(y, "y")
+    if data.values.shape[1] != 1:
+        raise ValueError(
+            f"`y` has shape {data.values.shape}, but must be one series, (T,). Pick a column, or "
+            "use dp.fit_many for all of them."
+        )
+    return data
+
+
 class SeriesTimes(NamedTuple):
     """The times of a series, with which regressors and inputs must be paired."""
 

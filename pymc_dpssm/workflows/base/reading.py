@@ -10,20 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_dpssm.specs.data.alignment import held, require_known, require_rows, rows_at
-from pymc_dpssm.specs.data.observed import Observed, read_observed
+from pymc_dpssm.specs.data.observed import Observed
 from pymc_dpssm.specs.data.tables import axis_labels, category_levels, table_index, time_first
 from pymc_dpssm.specs.data.time_index import RowLayout, is_even
-
-
-def read_one_series(y: Any) -> Observed:
-    """Check the argument `y`, which must be one series."""
-    data = read_observed(y, "y")
-    if data.values.shape[1] != 1:
-        raise ValueError(
-            f"`y` has shape {data.values.shape}, but must be one series, (T,). Pick a column, or "
-            "use dp.fit_many for all of them."
-        )
-    return data
 
 
 def as_series(data: Observed) -> pd.Series:

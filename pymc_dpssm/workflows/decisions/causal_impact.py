@@ -17,11 +17,12 @@ from pymc_dpssm.plots.canvas import (
     one_or_all,
     stacked_axes,
 )
+from pymc_dpssm.specs.data.observed import read_one_series
 from pymc_dpssm.specs.data.parameters import tails
 from pymc_dpssm.specs.data.results import savable
 from pymc_dpssm.specs.data.tables import unlabelled
 from pymc_dpssm.specs.data.time_index import RowLayout
-from pymc_dpssm.workflows.base.reading import as_series, position_of, read_one_series, regressors_on
+from pymc_dpssm.workflows.base.reading import as_series, position_of, regressors_on
 from pymc_dpssm.workflows.base.summary import Summarised
 from pymc_dpssm.workflows.structural.choices import HEAVY_TAILED
 from pymc_dpssm.workflows.structural.entry import structural

@@ -12,13 +12,12 @@ from pymc_dpssm._types import Array
 from pymc_dpssm.fleet.one_call import worker_options
 from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.sample import sample_compiled
-from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, values_of
+from pymc_dpssm.specs.data.observed import Observed, SeriesTimes, read_one_series, values_of
 from pymc_dpssm.specs.data.parameters import flag
 from pymc_dpssm.specs.data.tables import as_pandas
 from pymc_dpssm.specs.data.user_warnings import warn_user
 from pymc_dpssm.specs.linear.on_times import TimeAligner
 from pymc_dpssm.workflows.base.periods import calendar_periods
-from pymc_dpssm.workflows.base.reading import read_one_series
 from pymc_dpssm.workflows.structural.choices import choose
 from pymc_dpssm.workflows.structural.convergence import convergence_of
 from pymc_dpssm.workflows.structural.fit import StructuralFit

@@ -9,19 +9,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dpssm._compat import trace_group
 from pymc_dpssm._types import Array
 from pymc_dpssm.analysis.any_model.forecast import forecast
 from pymc_dpssm.analysis.any_model.states import smooth_fit
 from pymc_dpssm.analysis.linear.fit import LinearFit
+from pymc_dpssm.analysis.mixture.noise import pooled_labels
 from pymc_dpssm.fleet.codec import decode, encode
 from pymc_dpssm.fleet.one_call import OneCallFit
 from pymc_dpssm.online.base.checkpoint import read_checkpoint, write_checkpoint
 from pymc_dpssm.plots.canvas import Axes, draw_fan, draw_series, stacked_axes
 from pymc_dpssm.plots.series import plot_components
+from pymc_dpssm.specs.data.observed import read_one_series
 from pymc_dpssm.specs.data.parameters import fraction
 from pymc_dpssm.specs.data.results import savable
-from pymc_dpssm.workflows.base.reading import read_one_series
 from pymc_dpssm.workflows.base.summary import Summarised
 from pymc_dpssm.workflows.structural.choices import (
     BINARY,
@@ -171,20 +171,15 @@ class StructuralFit(OneCallFit, Summarised):
         fitted = smoothed.get("expected_mean", from_scale(smoothed["signal_mean"], self.power))
         return pd.DataFrame(means | {"fitted": fitted.values}, self.observed.index)
 
-    def _labels(self, mixture: str) -> Array:
-        """A mixture's labels (draws, T), or zeros if the model has no such mixture."""
-        posterior = trace_group(self.idata, "posterior")
-        assert posterior is not None
-        labels = posterior.get(f"{mixture}_labels", 0 * posterior[f"{SHOCKS}_labels"])
-        return labels.values.reshape(-1, len(self.observed))
-
     def jumps(self, threshold: float = 0.5) -> pd.DataFrame:
         """The times at which the level jumped with more than this probability.
 
         Each has the `probability` of a jump within one step of it, and its `size` on the model's
         scale. `change_points` also finds changes whose date is vague.
         """
-        is_jump = np.pad(self._labels(SHOCKS) == LEVEL_JUMP, ((0, 0), (1, 1)))
+        is_jump = np.pad(
+            pooled_labels(self.idata, SHOCKS, like=SHOCKS) == LEVEL_JUMP, ((0, 0), (1, 1))
+        )
         is_jump[:, 1] = False  # a jump before the first value is only a start
         exact = is_jump.mean(axis=0)
         near = (is_jump[:, :-2] | is_jump[:, 1:-1] | is_jump[:, 2:]).mean(axis=0)
@@ -198,7 +193,9 @@ class StructuralFit(OneCallFit, Summarised):
 
     def outliers(self, threshold: float = 0.5) -> pd.DataFrame:
         """The observations that are outliers with more than this `probability`."""
-        probability = (self._labels(ERRORS) >= ORDINARY_LABELS).mean(axis=0)
+        probability = (pooled_labels(self.idata, ERRORS, like=SHOCKS) >= ORDINARY_LABELS).mean(
+            axis=0
+        )
         table = self.observed.to_frame().assign(probability=probability).dropna()
         return table[table["probability"] > fraction(threshold, "threshold")]
 
