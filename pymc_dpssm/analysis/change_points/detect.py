@@ -134,8 +134,8 @@ def change_points(
 ) -> ChangePoints:
     """Find a series' changes of level, slope and variance, and its outliers, without tuning.
 
-    Smooth growth, seasons, autocorrelated noise, random walks and a drifting variance are modelled
-    as such and are not reported. Nor is a shift below about 4% of the series' spread. Beyond the
+    Smooth growth, seasons, autocorrelated noise and random walks are modelled as such and are not
+    reported. Nor is a drifting variance, or a shift below about 4% of the spread. Beyond the
     four largest, changes of the trend are listed only if they are about as large as that spread;
     the probabilities over time still show the rest. Small counts and binary data are recognised,
     and get a Poisson or a Bernoulli likelihood. Seasons and scales, and whether the variance can
