@@ -1,5 +1,6 @@
 """`structural` at its defaults on the series of a forecasting competition."""
 
+import gc
 import warnings
 
 import pandas as pd
@@ -15,6 +16,8 @@ def predict(y, period, horizon):
         warnings.simplefilter("always")
         fit = dp.structural(pd.Series(y, index), random_seed=1, cores=1)
         quantiles = fit.quantiles(horizon, probs=LEVELS).to_numpy().T
+    if gc.get_freeze_count() == 0:
+        gc.freeze()  # or each collection walks through the libraries and the compiled code
     return quantiles, {"warned": bool(caught), "seasonal": bool(fit.seasons), "power": fit.power}
 
 

@@ -13,7 +13,9 @@ from pymc_dpssm.specs.linear.counts import Binomial, Poisson
 from pymc_dpssm.workflows.structural.pilot import (
     SPARE_POINTS,
     Pilot,
+    chance_of_drift,
     chance_of_gain,
+    interventions,
     pilot_regression,
 )
 
@@ -26,6 +28,7 @@ _LEAST_RANGE = 1.2  # the ratio of large to small values below which all powers 
 _SHORT_PERIOD = 12  # up to which a season has all harmonics, and may drift
 _HARMONICS = (7, 14, 28)  # of a long one; few choices, since each is compiled
 _SEASON_LEVEL = 0.05  # of the test that a season must pass
+_DRIFT_LEVEL = 0.1  # of the test after which it drifts
 _DECAY = 1.5  # the power of a harmonic's number by which its prior variance falls
 
 
@@ -143,10 +146,18 @@ def _season(z: Array, period: float, others: Array, is_given: bool) -> tuple[Arr
     return _waves(period, fitted, len(z)), variances
 
 
+def _drifts(z: Array, period: float, pilot: Pilot) -> bool:
+    """Whether a season is short enough to drift, and the pilot's residuals hint that it does."""
+    times = np.flatnonzero(~np.isnan(z))[1:]
+    if period > _SHORT_PERIOD or len(times) < 2 * period:
+        return False
+    return chance_of_drift(pilot, _waves(period, int(period // 2), len(z))[times]) < _DRIFT_LEVEL
+
+
 def _sizes(z: Array, columns: Array, pilot: Pilot) -> dict[str, float]:
-    """The sizes of the series that set the priors."""
-    times = np.flatnonzero(~np.isnan(z))
-    rest = (z - columns @ pilot.coefs)[times] - pilot.slope * times
+    """The sizes of the series that set the priors. The pilot may have further columns first."""
+    times, coefs = np.flatnonzero(~np.isnan(z)), pilot.coefs[len(pilot.coefs) - columns.shape[1] :]
+    rest = (z - columns @ coefs)[times] - pilot.slope * times
     steady = ndimage.median_filter(rest, 5, mode="mirror")
     # Data without noise still need a scale, which must be above their rounding.
     size = float(np.abs(z[times]).max()) or 1.0
@@ -159,7 +170,7 @@ def _sizes(z: Array, columns: Array, pilot: Pilot) -> dict[str, float]:
         "start_sd": 10 * max(float(z[times].std()), step),
         "drift_sd": float(np.hypot(1.3 * step / np.sqrt(len(z)), 0.4 * pilot.slope)),
         "step": step,
-        "jump": max(4 * step, 3 * float(steady.std())),
+        "jump": 3 * max(step, float(steady.std())),
         "extreme": max(20 * step, float(np.abs(rest - steady).max())),
     }
 
@@ -197,17 +208,21 @@ def choose(
         waves = [_waves(p, _most_harmonics(p, n_seen // 2 // len(tried)), n_times) for p in tried]
         power = _power(y, transform, np.column_stack([columns, *waves]))
         z, widening = to_scale(y, power), 1.0
+        breaks = interventions(z, np.column_stack([columns, *waves]))
     else:
         family = (Binomial if likelihood == BINARY else Poisson).family
         z = rough_signal(family, np.clip(y, 0, None)[:, None], np.ones((n_times, 1)))[:, 0]
         power, widening = 1.0, 4.0  # since that signal is shrunk
+        breaks = np.zeros((n_times, 0))
     seasons: list[Season] = []
     for period in tried:
-        if (found := _season(z, period, columns, are_given)) is not None:
-            drifts = likelihood == HEAVY_TAILED and period <= _SHORT_PERIOD and not seasons
-            seasons.append(Season(period, tuple((widening * found[1]).tolist()), drifts))
+        if (found := _season(z, period, np.c_[breaks, columns], are_given)) is not None:
+            seasons.append(Season(period, tuple((widening * found[1]).tolist()), False))
             columns = np.c_[columns, found[0]]
-    sizes = _sizes(z, columns, pilot_regression(z, columns))
+    pilot = pilot_regression(z, np.c_[breaks, columns])
+    if likelihood == HEAVY_TAILED and seasons and _drifts(z, seasons[0].period, pilot):
+        seasons[0] = seasons[0]._replace(drifts=True)
+    sizes = _sizes(z, columns, pilot)
     if likelihood != HEAVY_TAILED:
         sizes |= {"start_sd": 3.0, "jump": 1.5}
     # The level must be able to take back the effect of regressors that lie far from zero.

@@ -24,6 +24,7 @@ from pymc_dpssm.workflows.structural.fit import StructuralFit
 from pymc_dpssm.workflows.structural.model import regressions, structural_model
 
 _LENGTHS, _SHORT_LENGTHS = {"draws": 200, "tune": 80}, {"draws": 125, "tune": 50}
+_LONG = 60  # times, from which even a short season makes draws costly if it drifts
 _LONGER = 3  # the factor by which chains that disagree are run again
 
 
@@ -143,7 +144,7 @@ def structural(
     given = {"random_seed": random_seed} | sample_kwargs
     given = worker_options() | {name: value for name, value in given.items() if value is not None}
     seeds = np.random.default_rng(given.pop("random_seed", None)).integers(2**62, size=3).tolist()
-    is_costly = any(season.drifts and season.period > 7 for season in choices.seasons)
+    is_costly = any(s.period > 7 or (s.drifts and data.n_times > _LONG) for s in choices.seasons)
     lengths = _SHORT_LENGTHS if is_costly else _LENGTHS
     options = lengths | {"chains": 2, "target_accept": 0.7, "progressbar": False} | given
     idata = _sample(model, options | {"random_seed": seeds[0]})

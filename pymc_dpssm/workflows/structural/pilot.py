@@ -3,8 +3,11 @@
 Its errors are those of simple exponential smoothing, which span white noise and a random walk.
 The filter (1 - B) / (1 - theta B), for the lag operator B, makes them white. It is applied to the
 series and to all columns, for each theta of a short list.
+
+Outliers and level shifts are found one at a time, as by Chen and Liu (1993), and get columns.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,8 @@ from pymc_dpssm._types import Array
 _THETAS = (0.0, 0.3, 0.55, 0.75, 0.88, 0.96, 1.0)
 _CLIP = 4.0  # robust sds, beyond which a residual is an outlier or a jump
 _MOST_ITERATIONS = 20
+_INTERVENTION_LEVEL = 0.05  # the chance of finding an outlier or a shift in Gaussian errors
+_MOST_INTERVENTIONS = 12
 SPARE_POINTS = 4  # that a regression needs beyond its columns
 
 
@@ -26,6 +31,7 @@ class Pilot(NamedTuple):
     residuals: Array  # the errors of predictions one step ahead
     step: float  # their sd, without the effect of outliers
     freedom: int
+    theta: float = 0.0
 
     @property
     def log_likelihood(self) -> float:
@@ -62,19 +68,19 @@ def _robust_fit(design: Array, values: Array) -> tuple[Array, Array, float, int]
     return coefs / sizes, residuals, float(np.sqrt(clipped @ clipped / freedom)), freedom
 
 
-def pilot_regression(z: Array, columns: Array) -> Pilot:
+def pilot_regression(z: Array, columns: Array, thetas: Sequence[float] = _THETAS) -> Pilot:
     """Regress z (T,), which may have NaN, on a line and the columns (T, k)."""
     seen, fits = ~np.isnan(z), []
     if seen.sum() < 3:
         return Pilot(np.zeros(columns.shape[1]), 0.0, np.zeros(1), float(np.nanstd(z)), 1)
     table = _interpolated(np.column_stack([z, np.arange(len(z)), columns]), seen)
     rows = np.flatnonzero(seen)[1:] - np.argmax(seen)
-    for theta in _THETAS if len(rows) > 2 * SPARE_POINTS else _THETAS[:1]:
+    for theta in thetas if len(rows) > 2 * SPARE_POINTS else _THETAS[:1]:
         white = signal.lfilter([1, -1], [1, -theta], table - table[0], axis=0)[rows]
         start = theta ** rows.astype(float)  # the effect of the first level, which is unknown
         coefs, residuals, step, freedom = _robust_fit(np.c_[white[:, 1:], start], white[:, 0])
         cost = step**2 * (1 + start @ start) ** (1 / len(rows))
-        fits.append((cost, Pilot(coefs[1:-1], float(coefs[0]), residuals, step, freedom)))
+        fits.append((cost, Pilot(coefs[1:-1], float(coefs[0]), residuals, step, freedom, theta)))
     return min(fits, key=lambda fit: fit[0])[1]
 
 
@@ -86,3 +92,51 @@ def chance_of_gain(without: Pilot, with_columns: Pilot) -> float:
         return 1.0
     ratio = gain / extra / max(with_columns.step**2, 1e-20 * gain)
     return float(stats.f.sf(ratio, extra, with_columns.freedom))
+
+
+def _likeliest_intervention(pilot: Pilot) -> tuple[int, bool]:
+    """The residual at which an outlier or a shift would explain most, and whether it is a shift."""
+    theta, n = pilot.theta, len(pilot.residuals)
+    shift = signal.lfilter([1], [1, -theta], pilot.residuals[::-1])[::-1]
+    norm = np.cumsum(theta ** (2.0 * np.arange(n)))[::-1]
+    outlier = pilot.residuals + (theta - 1) * np.append(shift[1:], 0)
+    gains = outlier**2 / (1 + (theta - 1) ** 2 * np.append(norm[1:], 0)), shift**2 / norm
+    is_shift, place = divmod(int(np.argmax(gains)), n)
+    return place, bool(is_shift)
+
+
+def interventions(z: Array, columns: Array) -> Array:
+    """Columns (T, j) for the outliers and level shifts that a regression on `columns` leaves."""
+    times, steps = np.flatnonzero(~np.isnan(z))[1:], np.arange(len(z))
+    found, pilot = np.zeros((len(z), 0)), pilot_regression(z, columns)
+    for _ in range(min(_MOST_INTERVENTIONS, (pilot.freedom - SPARE_POINTS + 3) // 5)):
+        place, is_shift = _likeliest_intervention(pilot)
+        column = steps >= times[place] if is_shift else steps == times[place]
+        thetas = _THETAS if found.shape[1] < 2 else [pilot.theta]
+        wider = pilot_regression(z, np.c_[columns, found, column], thetas)
+        # Without any noise left, every rounding error would be an outlier.
+        if wider.step <= 1e-6 * pilot.step:
+            break
+        effect = np.sum(pilot.residuals**2) - np.sum(wider.residuals**2)
+        if (
+            2 * len(times) * stats.f.sf(effect / wider.step**2, 1, wider.freedom)
+            > _INTERVENTION_LEVEL
+        ):
+            break
+        found, pilot = np.c_[found, column], wider
+    return found
+
+
+def chance_of_drift(pilot: Pilot, waves: Array) -> float:
+    """The p-value of the test of Canova and Hansen (1995) that a season's effects are constant.
+
+    `waves` (residuals, k) are the season's columns at the times of the pilot's residuals.
+    """
+    waves = waves[:, waves.any(axis=0)]
+    errors = np.clip(pilot.residuals, -_CLIP * pilot.step, _CLIP * pilot.step)
+    scores = errors[:, None] * waves
+    sums, k = np.cumsum(scores - scores.mean(axis=0), axis=0), waves.shape[1]
+    with np.errstate(invalid="ignore"):
+        statistic = np.nansum((sums**2).mean(axis=0) / (scores**2).sum(axis=0))
+    # The gamma law with the mean k / 6 and the variance k / 45 of its limit.
+    return float(stats.gamma.sf(statistic, 1.25 * k, scale=2 / 15))
