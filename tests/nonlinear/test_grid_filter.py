@@ -231,6 +231,18 @@ def test_a_very_vague_prior_matches_a_start_near_the_data(law):
     assert ours.log_evidence == pytest.approx(exact.log_evidence, abs=0.2)
 
 
+def test_the_long_plateau_of_a_vague_prior_is_kept():
+    steps, errors = np.random.default_rng(2).normal(size=(2, 600))
+    y = 2 * steps.cumsum() + errors
+    with pm.Model() as model:
+        state, obs = (dp.Gaussian(cov=pm.Gamma(name, 0.001, 0.001)) for name in ("state", "obs"))
+        dp.StateSpace("y", dp.Level(state), obs, observed=y)
+    ours, exact = (finished(model, predict=False, refresh=refresh)[0] for refresh in (50, True))
+    # Over nine tenths of the posterior lie where the errors' variance is next to nothing.
+    assert exact.quantiles(0.9)["obs"] < 1e-6 and ours.quantiles(0.9)["obs"] < 1e-6
+    assert ours.log_evidence == pytest.approx(exact.log_evidence, abs=0.05)
+
+
 def test_a_ridge_is_resolved():
     X = np.column_stack([np.ones(200), 1 + 0.2 * NOISE[1]])
     with pm.Model() as model:

@@ -6,9 +6,10 @@ its marginal posterior density (Bhattacharya and Wilson, section 5.1): a knot is
 an edge where the density is high, an edge knot is dropped where it is low, and an interval is
 halved where the density changes much across it.
 
-There are three additions to those rules. An edge at 0.2 of the mode can cut off several per cent of
-the mass, so it also grows by the mass beyond it, and guard points outlast a deletion. No cell is
-much wider than its neighbour, which the paper's rule allows in the tails. And a ridge across the
+There are four additions to those rules. An edge at 0.2 of the mode can cut off several per cent of
+the mass, so it also grows by the mass beyond it, and guard points outlast a deletion. A tail is
+dropped only if its mass is low too, since a vague prior leaves a low but very long plateau. No cell
+is much wider than its neighbour, which the paper's rule allows in the tails. And a ridge across the
 axes is refined even where the marginal looks smooth.
 """
 
@@ -22,6 +23,7 @@ from pymc_dpssm.kernels.runtime.jit import allocating_jit, inline_jit, kernel
 
 SUBDIVISIONS = 8  # of each interval, for quantiles and densities
 _TAIL_MASS = 0.01  # the mass that may lie beyond an edge, over `add_edge`
+_DROPPED_MASS = 0.2  # in a dropped tail, over `drop_edge`; a Gaussian's has 0.1
 _MAX_WIDTH_RATIO = 2.5  # between neighbouring intervals
 _RIDGE = 1.0  # neighbouring slices differ this much if they are 1.3 conditional sds apart
 _EDGE_STEP = 1.25  # of an external step, in widths of the last interval
@@ -183,6 +185,23 @@ def _range_above(density: Array, threshold: float) -> tuple[int, int]:
     return first, last
 
 
+@inline_jit
+def _range_holding(knots: Array, density: Array, tail_mass: float) -> tuple[int, int]:
+    """The innermost knots beyond each of which lies at most `tail_mass`."""
+    first, last, below, above = 0, len(knots) - 1, 0.0, 0.0
+    while first < last:
+        below += min(density[first], density[first + 1]) * (knots[first + 1] - knots[first])
+        if below > tail_mass:
+            break
+        first += 1
+    while last > first:
+        above += min(density[last], density[last - 1]) * (knots[last] - knots[last - 1])
+        if above > tail_mass:
+            break
+        last -= 1
+    return first, last
+
+
 @kernel
 def adapt_axis(
     knots: Array, density: Array, changes: Array, thresholds: Thresholds, max_knots: int
@@ -193,6 +212,8 @@ def adapt_axis(
     """
     peak, end = largest(density), len(knots) - 1
     first, last = _range_above(density, thresholds.drop_edge * peak)
+    low, high = _range_holding(knots, density, _DROPPED_MASS * thresholds.drop_edge)
+    first, last = min(first, low), max(last, high)
     # Two guards stay on each side, a near and a far one, so that a posterior that comes back
     # finds values to interpolate between.
     low, high = _range_above(density, thresholds.drop_edge**3 * peak)
