@@ -107,25 +107,34 @@ def show_in_progress_bar(step: type[BlockedStep], stat: str, header: str) -> Non
 class _NarrowedChecks:
     """PyMC's closing convergence check, on the variables that `choose` names."""
 
-    def __init__(self, original: Callable[..., Any], choose: Callable[..., Any]) -> None:
-        self._original, self._choose = original, choose
+    def __init__(
+        self,
+        original: Callable[..., Any],
+        choose: Callable[..., Any],
+        further: Callable[..., list[str]] = lambda *_: [],
+    ) -> None:
+        self._original, self._choose, self._further = original, choose, further
 
     def __call__(self, idata: Any, model: pm.Model) -> Any:
         chosen = self._choose(idata, model)
         if chosen == model.free_RVs:
             return self._original(idata, model)
         narrowed = SimpleNamespace(free_RVs=chosen, deterministics=model.deterministics)
-        return self._original(idata, narrowed) if chosen else []
+        kind = convergence.WarningType.CONVERGENCE
+        further = [convergence.SamplerWarning(kind, m, "warn") for m in self._further(idata, model)]
+        return (self._original(idata, narrowed) if chosen else []) + further
 
 
-def narrow_convergence_checks(choose: Callable[[Any, pm.Model], list[Variable]]) -> None:
+def narrow_convergence_checks(
+    choose: Callable[[Any, pm.Model], list[Variable]], further: Callable[[Any, pm.Model], list[str]]
+) -> None:
     """Make PyMC's closing convergence check look only at the variables that `choose` returns.
 
-    PyMC has no hook for this, so its function is wrapped, once.
+    The messages of `further` join its own. PyMC has no hook for this, so its function is wrapped.
     """
     check = getattr(mcmc, "run_convergence_checks", None)
     if check is not None and not isinstance(check, _NarrowedChecks):
-        mcmc.run_convergence_checks = _NarrowedChecks(check, choose)
+        mcmc.run_convergence_checks = _NarrowedChecks(check, choose, further)
 
 
 def log_convergence_checks(

@@ -25,7 +25,7 @@ from pymc_dpssm.sampling.functions import NotCompilable
 from pymc_dpssm.sampling.results import most_draws, to_inference_data
 from pymc_dpssm.sampling.threads import run_chains
 from pymc_dpssm.specs.data.parameters import whole_number
-from pymc_dpssm.steps.base import label_free_variables
+from pymc_dpssm.steps.closing_checks import label_free_variables
 
 _log, _pymc_log = logging.getLogger("pymc_dpssm"), logging.getLogger("pymc.sampling.mcmc")
 # The options of `pm.sample` that compiled chains can follow, besides those of `sample`.

@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, ClassVar
 
-import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods import STEP_METHODS
@@ -16,13 +15,10 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 from threadpoolctl import ThreadpoolController
 
-from pymc_dpssm._compat import ChainStep, narrow_convergence_checks, trace_group
+from pymc_dpssm._compat import ChainStep, narrow_convergence_checks
 from pymc_dpssm._types import Tensor
-from pymc_dpssm.distributions.base.kernel_rv import is_auxiliary
-from pymc_dpssm.distributions.binding.model_evaluator import state_spaces
-from pymc_dpssm.distributions.birth_death.evaluator import birth_death_variables
-from pymc_dpssm.distributions.linear.rv import JumpMarkovRV
 from pymc_dpssm.distributions.mixture.rvs import ClusterLimitWarning
+from pymc_dpssm.steps.closing_checks import label_free_variables, noise_disagreements
 
 
 @dataclass_state
@@ -46,7 +42,7 @@ class KernelStep(ChainStep):
 
     def __init__(self) -> None:
         self.tune, self.starting, self.warned = True, False, False
-        narrow_convergence_checks(label_free_variables)
+        narrow_convergence_checks(label_free_variables, noise_disagreements)
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool = False) -> Competence:
@@ -98,22 +94,6 @@ def owners_of(
             f"`vars` must be {needed}, got {sorted(set(names) - set(owners)) or 'none'}."
         )
     return list(dict.fromkeys(owners[name] for name in names))
-
-
-def label_free_variables(idata: Any, model: pm.Model) -> list[Tensor]:
-    """What PyMC should check after sampling: counts and likelihoods in place of labels and slots.
-
-    An R-hat per label would raise false alarms, and take longer than the sampling did.
-    """
-    chosen = [rv for rv in model.free_RVs if not is_auxiliary(rv)]
-    posterior: Any = trace_group(idata, "posterior") or {}
-    names = [f"{mixture.name}_n_lineages" for mixture in birth_death_variables(model)]
-    for state_space in state_spaces(model):
-        meta = state_space.owner.op.meta
-        names += [f"{site.name}_n_clusters" for site in meta.mixtures]
-        if isinstance(state_space.owner.op, JumpMarkovRV):
-            names += [f"{state_space.name}_logp", f"{state_space.name}_n_regimes"]
-    return chosen + [model[n] for n in names if n in posterior and np.ptp(posterior[n].values)]
 
 
 def other_dependent(model: pm.Model, owners: dict[str, Tensor]) -> tuple[str, str] | None:

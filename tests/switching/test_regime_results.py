@@ -11,7 +11,8 @@ from scipy import signal, stats
 
 import pymc_dpssm as dp
 from benchmarks import plants
-from tests.support.helpers import as_idata, fixed_trace, sample
+from pymc_dpssm.steps.closing_checks import noise_disagreements
+from tests.support.helpers import PLAIN, as_idata, fixed_trace, sample
 from tests.support.tiny_switching import TINY, U
 
 pytestmark = pytest.mark.pymc
@@ -244,3 +245,33 @@ def test_identification_is_reproducible_and_free_of_units():
         assert_allclose(
             other.mean(axis=0), fits[0].mean(axis=0), atol=0.5 * fits[0].std(axis=0).max()
         )
+
+
+def test_an_unstable_prior_draw_warns_and_the_documented_prior_is_stable():
+    def drawn(prior):
+        with pm.Model():
+            return pm.draw(dp.JumpMarkovSystem("s", 2, 2, u, prior=prior), 20, 0, mode=PLAIN)
+
+    u = np.random.default_rng(0).normal(size=600)
+    with pytest.warns(UserWarning, match="JumpMarkovSystem exploded.*JumpMarkovPrior"):
+        drawn(None)
+    assert np.abs(drawn(dp.JumpMarkovPrior(column_cov=0.4, scale=3, nu=30))).max() < 20
+
+
+def test_chains_that_disagree_on_r_are_named_but_not_those_that_number_it_otherwise(identified):
+    rng = np.random.default_rng(0)
+    variances = rng.lognormal([0, 3, 0], [0.1, 0.1, 5], (2, 200, 3))[..., None, None]
+    paths = rng.integers(2, size=(2, 200, 30))
+
+    def messages():
+        trace = {
+            "plant_R": (("chain", "draw", "k", "p", "q"), variances),
+            "plant_regime": (("chain", "draw", "time"), paths),
+        }
+        return noise_disagreements(as_idata(xr.Dataset(trace)), identified[0])
+
+    variances[1] = variances[1][:, [1, 0, 2]]
+    variances[1, :, 2] *= 1e9  # no time is in this regime
+    assert messages() == []
+    variances[1, :, 1] *= 1.5
+    assert "disagree on 'plant_R'" in messages()[0]

@@ -17,7 +17,9 @@ from pymc_dpssm.kernels.augmented.paths import draw_path
 from pymc_dpssm.kernels.kalman.model import check_model
 from pymc_dpssm.kernels.kalman.smoothing import StatePath
 from pymc_dpssm.ops.kalman import kalman_logp
+from pymc_dpssm.specs.data.user_warnings import warn_user
 
+_EXPLOSION = 1e12  # the growth of a simulation that counts as one
 _PARAMETER_AXES = StateSpaceParameters(
     transition="(a,n,n)",
     design="(b,p,n)",
@@ -54,6 +56,7 @@ class StateSpaceRV(KernelRV):
     meta: StateSpaceMeta
     auxiliary = False
     further_axes: tuple[str, ...] = ()  # of the inputs that a subclass adds
+    unstable_remedy = "To rule that out, give the transition a narrower prior."
 
     @classmethod
     def of(cls, meta: StateSpaceMeta) -> "StateSpaceRV":
@@ -69,14 +72,27 @@ class StateSpaceRV(KernelRV):
         refuse_diffuse(self.meta, "A prior or posterior predictive draw starts afresh, and so")
         model = self.meta.model(_common(params))
         all_missing = np.full((model.obs_noise.labels.shape[1], model.design.shape[1]), np.nan)
-        if not check_model(model, all_missing) or log_likelihood(model, all_missing) == -np.inf:
+        # Without its transition, a valid but unstable system cannot overflow the filter.
+        noises = model._replace(transition=0 * model.transition)
+        if not check_model(model, all_missing) or log_likelihood(noises, all_missing) == -np.inf:
             raise ValueError(
                 "Cannot draw from a StateSpace whose parameters are invalid: a `sigma` is "
                 "negative, a covariance is not positive semi-definite, or a stationary start "
                 "has an unstable `transition`. Give them priors that rule this out."
             )
-        y = self.observe(draw_path(model, all_missing, rng), rng, *params[len(_PARAMETER_AXES) :])
+        path = draw_path(model, all_missing, rng)
+        if self.has_exploded(path.signal):
+            warn_user(
+                f"A simulation of a {self.title} exploded, since its parameters make the system "
+                f"unstable. {self.unstable_remedy}"
+            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = self.observe(path, rng, *params[len(_PARAMETER_AXES) :])
         return self.meta.panel_index.padded(y[:, 0] if self.meta.is_vector else y)
+
+    def has_exploded(self, signal: Array) -> bool:
+        """Whether a simulated signal (T, p) has left all reasonable bounds."""
+        return not np.isfinite(signal).all()
 
     def observe(self, path: StatePath, rng: np.random.Generator, *further: Array) -> Array:
         """The observations (T, p) of a simulated path, given the inputs that a subclass adds."""
@@ -93,6 +109,14 @@ class JumpMarkovRV(StateSpaceRV):
     """The variable of a `JumpMarkovSystem`. Its state is [y_t, x_{t+1}]."""
 
     name, title = "jump_markov_system", "JumpMarkovSystem"
+    unstable_remedy = (
+        "The default JumpMarkovPrior allows that, and it does not harm a fit. The docstring of "
+        "JumpMarkovPrior has a narrower prior for prior predictive checks."
+    )
+
+    def has_exploded(self, signal: Array) -> bool:
+        # Every time has noise, so the first shows the series' size.
+        return not (np.abs(signal) <= _EXPLOSION * np.abs(signal[0])).all()
 
 
 class DensityRV(StateSpaceRV):

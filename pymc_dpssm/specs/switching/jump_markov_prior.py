@@ -71,8 +71,9 @@ class JumpMarkovPrior:
     Otherwise it is 0.001. The data leave some directions of Pi open, and a fixed small `scale`
     piles the posterior at their singular ends, in separate modes. A learned one does not.
 
-    These priors allow unstable systems, whose simulations overflow. For prior predictive checks,
-    give a smaller `column_cov`.
+    These priors allow unstable systems. That does not harm a fit, but their simulations explode,
+    with a warning. For prior predictive checks of data of about unit size, take the second example
+    below, under which a coefficient has an sd of about 0.2.
 
     Parameters
     ----------
@@ -103,6 +104,7 @@ class JumpMarkovPrior:
     Examples
     --------
     >>> balenzuela = dp.JumpMarkovPrior(column_cov=13, scale=1e-10)
+    >>> stable = dp.JumpMarkovPrior(column_cov=0.4, scale=3, nu=30)
     """
 
     def __init__(
