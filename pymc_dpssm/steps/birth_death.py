@@ -18,9 +18,9 @@ from pymc_dpssm.distributions.birth_death.evaluator import (
     LineageModelEvaluator,
     birth_death_variables,
 )
-from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta
+from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta, lineage_limit_message
 from pymc_dpssm.distributions.birth_death.rvs import LineageCovsRV, LineageLabelsRV
-from pymc_dpssm.distributions.mixture.rvs import as_niw_prior, limit_message
+from pymc_dpssm.distributions.mixture.rvs import as_niw_prior
 from pymc_dpssm.kernels.birth_death.acceptance_ratio import LineageState, MotionModel
 from pymc_dpssm.kernels.birth_death.assignment_gibbs import gibbs_update
 from pymc_dpssm.kernels.birth_death.metropolis import MOVES, metropolis_update
@@ -185,7 +185,7 @@ class BirthDeathStep(KernelStep):
             new |= {evaluator.labels.name: by_row, evaluator.covs.name: covs}
             lineages += n_lineages
             if is_full:
-                full.append(limit_message(evaluator.name, meta.max_clusters))
+                full.append(lineage_limit_message(evaluator.name, meta.max_clusters))
         rates = tally[ACCEPTED] / np.where(tally[TRIED], tally[TRIED], np.nan)
         stats = {f"lineage_{move}_accept": rate for move, rate in zip(MOVES, rates, strict=True)}
         stats |= {"lineages": lineages, "lineage_limit_reached": bool(full)}

@@ -225,7 +225,7 @@ def test_times_and_columns_are_matched_as_users_mean_them():
 
 def test_the_limit_is_reported():
     model = fixed(np.zeros(12), np.repeat([-20.0, 0, 20], 4) + np.arange(12) / 10, max_clusters=2)
-    with pytest.warns(dp.ClusterLimitWarning, match="max_clusters=2"):
+    with pytest.warns(dp.ClusterLimitWarning, match=r"'c' reached max_clusters=2.*too fine"):
         idata = sample(model, 20, tune=5, chains=1, compile_kwargs={"mode": PLAIN})
     assert idata.sample_stats["lineage_limit_reached"].any()
     with pytest.warns(dp.ClusterLimitWarning):

@@ -17,9 +17,9 @@ from pymc_dpssm.distributions.birth_death.evaluator import (
     BirthDeathEvaluator,
     birth_death_variables,
 )
-from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta
+from pymc_dpssm.distributions.birth_death.meta import BirthDeathMeta, lineage_limit_message
 from pymc_dpssm.distributions.birth_death.rvs import draw_lineages
-from pymc_dpssm.distributions.mixture.rvs import ClusterLimitWarning, limit_message
+from pymc_dpssm.distributions.mixture.rvs import ClusterLimitWarning
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.birth_death.prior import log_prior_and_grad
 from pymc_dpssm.specs.birth_death.point_clouds import PointClouds
@@ -67,7 +67,7 @@ class BirthDeathFit(Draws):
                 raise self._refuse("its labels do not fit the times") from None
             yield position, mixture
         if was_full:
-            message = limit_message(self.name, self.meta.max_clusters)
+            message = lineage_limit_message(self.name, self.meta.max_clusters)
             warnings.warn(message, ClusterLimitWarning, stacklevel=3)
 
     def label_free(self) -> dict[str, xr.DataArray]:

@@ -188,3 +188,14 @@ def node_rows(nodes: Array, shape: tuple[int, ...]) -> Array:
 def node_of_points(nodes: Array, associations: Associations, clouds: PointClouds) -> Array:
     """The row in `nodes` (m, 3) of each point's node, as (N,)."""
     return node_rows(nodes, associations.count.shape)[clouds.time_of, associations.column]
+
+
+def lineage_limit_message(name: str, capacity: int) -> str:
+    """The text of the `ClusterLimitWarning` for the named `BirthDeathMixture`."""
+    return (
+        f"The BirthDeathMixture {name!r} reached max_clusters={capacity} at one of its times, so "
+        "its posterior is cut off there. If you expect so many groups, raise `max_clusters`. If "
+        "not, its clusters are too fine: each small clump becomes a lineage when the same units "
+        "return at every time. Then fix the groups' sds, with "
+        "`base=dp.NormalInverseWishart(nu=500, scale=500 * sds**2)`."
+    )
