@@ -11,6 +11,7 @@ from pymc_dpssm.specs.data.observed import read_one_series
 from pymc_dpssm.workflows.base.periods import calendar_periods, changes_clocks
 from pymc_dpssm.workflows.base.reading import position_of, regressors_on
 from pymc_dpssm.workflows.structural.choices import choose, from_scale, to_scale
+from pymc_dpssm.workflows.structural.pilot import pilot_regression
 
 T = np.arange(96)
 WAVE = np.sin(T * np.pi / 6)
@@ -148,3 +149,20 @@ def test_a_stored_index_keeps_its_holidays():
     step, arrays = pd.offsets.CustomBusinessDay(holidays=["2024-06-06"]), {}
     index = pd.date_range("2024-05-01", periods=9, freq=step)
     assert decode(encode(index, arrays), arrays).freq == step
+
+
+def test_an_outlier_and_a_shift_stay_out_of_the_step():
+    clean = 0.5 * T[:20] - 20 + np.random.default_rng(0).normal(0, 0.3, 20).cumsum()
+    breaks = np.column_stack([T[:20] >= 12, T[:20] == 5])
+    after = chosen(clean + breaks @ [-6, 15], ())
+    assert after.step == pytest.approx(pilot_regression(clean, breaks).step)
+    assert after.jump > 4 and after.extreme > 12
+
+
+def test_a_season_drifts_only_where_it_changes():
+    drifts = np.zeros(2, int)
+    for seed in range(20):
+        noise = np.random.default_rng(seed).normal(size=96)
+        turning = np.sin(T * np.pi / 6 + T / 60) + np.sin(T * np.pi / 3 - T / 60)
+        drifts += [chosen(noise + 4 * wave).seasons[0].drifts for wave in (WAVE, turning)]
+    assert drifts[0] <= 5 and drifts[1] == 20
