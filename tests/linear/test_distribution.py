@@ -170,7 +170,7 @@ def test_two_in_one_model_with_dims_and_a_graph():
         sigma = pm.HalfNormal("sigma")
         level = dp.Level(dp.DPMixture("jumps"))
         dp.StateSpace("one", level, dp.Gaussian(sigma), observed=y[:, 0], dims="year")
-        with pm.Model("inner"):
+        with pm.Model("inner"), pytest.warns(dp.IdentifiabilityWarning):
             levels = dp.Level(dp.Gaussian([1, 2]))
             dp.StateSpace("two", levels, dp.DPMixture("e"), observed=y, dims=("year", "site"))
     assert model.named_vars_to_dims["inner::two"] == ("year", "site")

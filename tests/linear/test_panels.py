@@ -170,6 +170,7 @@ def test_results_are_those_of_the_members(twins):
 
 @pytest.mark.parametrize("origin", [None, "2020-01-04"])
 @pytest.mark.parametrize("declare", [by_member, driven, regression, switching])
+@pytest.mark.filterwarnings("ignore:The forecast depends on a combination")
 def test_each_member_is_forecast_from_its_own_end(declare, origin):
     later, count = RNG.normal(size=(4, 2, 2)), 150
     later = {by_member: None, switching: later[..., 0]}.get(declare, later)

@@ -37,6 +37,7 @@ def test_plain_sample_finds_the_jump_and_reports_statistics(fitted):
         *(pytest.param(method, marks=pytest.mark.validate) for method in ("spawn", "forkserver")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_a_seed_gives_the_same_draws_in_worker_processes(fitted, start_method):
     model, idata = fitted
     again = sample(model, cores=2, mp_ctx=start_method, progressbar=True)
@@ -82,7 +83,7 @@ def test_unobserved_noise_returns_the_priors_of_every_hyperparameter():
 def test_jumps_and_outliers_are_told_apart():
     y = shifted_series().to_numpy(copy=True)
     y[[15, 45, 46]] += [25, -20, -22]
-    with pm.Model() as model:
+    with pm.Model() as model, pytest.warns(dp.IdentifiabilityWarning):
         level = dp.Level(dp.DPMixture("jumps", alpha=1, p_active=0.01))
         dp.StateSpace("y", level, dp.DPMixture("errors", alpha=1), observed=y)
     level = dp.smooth(sample(model), "y", model=model).signal_mean

@@ -140,6 +140,8 @@ def test_regimes_and_a_chain_without_a_series_follow_their_exact_laws():
     assert set(idata.sample_stats) == {"regime_change", "dpssm_format"}
 
 
+@pytest.mark.filterwarnings("ignore:Found chain dimension to be longer")
+@pytest.mark.filterwarnings("ignore:More chains")
 def test_initvals_and_var_names_are_followed():
     model, starts = normal_model(np.zeros(20)), [{"mu": 500.0}, {"mu": -500.0}]
     found = posterior(sample(model, 1, tune=0, initvals=starts, var_names=["mu"]))
@@ -147,6 +149,7 @@ def test_initvals_and_var_names_are_followed():
     assert_allclose(found["mu"][:, 0], [500, -500], rtol=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in scalar divide")
 def test_divergences_and_a_full_mixture_are_never_silent(caplog):
     with pytest.warns(dp.ClusterLimitWarning, match="max_clusters=14"):
         y = np.cumsum(np.random.default_rng(0).standard_cauchy(300))
