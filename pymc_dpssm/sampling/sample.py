@@ -170,6 +170,7 @@ def sample_compiled(
     quiet: bool = False,
     compute_convergence_checks: bool = True,
     nuts_sampler: str | None = None,
+    uses_curvature: bool = False,
     **step_options: Any,
 ) -> Any:
     """Do as `sample` does, with the arguments of `pm.sample`, or else raise `NotCompilable`."""
@@ -184,6 +185,7 @@ def sample_compiled(
             raise ValueError("`target_accept` was given twice: by itself and in `nuts`.")
         nuts["target_accept"] = target_accept
     settings, chains = _settings(draws, tune, nuts), whole_number(chains, "chains")
+    settings = settings._replace(uses_curvature=uses_curvature)
     cores = min(available_cores() if cores is None else whole_number(cores, "cores"), chains)
     _check_names(model, var_names)
     if numba.config.DISABLE_JIT:

@@ -15,6 +15,7 @@ from pymc_dpssm.kernels.chain import adaptation, nuts
 from pymc_dpssm.kernels.chain.run import NUTS_STATS, ChainSettings
 from pymc_dpssm.kernels.runtime.bound_calls import BoundCall, CallSequence
 from pymc_dpssm.sampling.chain import Chain, CompiledModel
+from pymc_dpssm.sampling.sample import sample_compiled
 from tests.support.helpers import PLAIN
 from tests.support.mixture_models import LIMIT
 
@@ -168,3 +169,17 @@ def test_a_transition_that_ignores_the_weights_is_caught(monkeypatch):
 
     with np.errstate(all="ignore"):
         assert invariance_score(uncompiled, 3000) > LIMIT
+
+
+def test_a_short_tuning_takes_its_metric_from_the_curvature():
+    with pm.Model() as model:
+        pm.Normal("x", 0, [1.0, 0.02])
+    options = {"draws": 2000, "tune": 50, "chains": 1, "random_seed": 1, "quiet": True}
+    plain, fitted = (sample_compiled(model, uses_curvature=u, **options) for u in (False, True))
+    assert (
+        plain.sample_stats["step_size"].mean()
+        < 0.05
+        < 0.5
+        < fitted.sample_stats["step_size"].mean()
+    )
+    assert_allclose(fitted.posterior["x"].std(("chain", "draw")), [1, 0.02], rtol=LIMIT / 2000**0.5)

@@ -2,12 +2,15 @@
 
 The log step size follows the dual averaging of Hoffman and Gelman (2014). The metric is the running
 variance of the positions. Two estimates run at once: every window the younger replaces the older,
-so the early draws are forgotten.
+so the early draws are forgotten. That needs over a hundred iterations, so a shorter tuning can take
+its metric from the density's curvature instead.
 """
 
 import numpy as np
 
 from pymc_dpssm._types import Array
+from pymc_dpssm.kernels.chain.nuts import Target
+from pymc_dpssm.kernels.runtime.bound_calls import run_calls
 from pymc_dpssm.kernels.runtime.jit import allocating_jit, inline_jit
 
 LOG_STEP, LOG_AVERAGE, _SHORTFALL, _CENTRE = range(4)
@@ -59,3 +62,26 @@ def adapt_metric(moments: Array, iteration: int, position: Array, variances: Arr
             variances[i] = moments[0, i, _SQUARES] / moments[0, i, _COUNT]
         for column in range(3 if iteration > 0 and iteration % _WINDOW == 0 else 0):
             moments[0, i, column], moments[1, i, column] = moments[1, i, column], 0.0
+
+
+@allocating_jit
+def _slope_at(target: Target, i: int, value: float) -> float:
+    """Return the logp's derivative in variable i, with that moved to `value`; NaN if it fails."""
+    before, target.position[i] = target.position[i], value
+    try:
+        run_calls(target.calls)
+        slope = target.gradient[i] if np.isfinite(target.logp.item()) else np.nan
+    except Exception:
+        slope = np.nan
+    target.position[i] = before
+    return slope
+
+
+@allocating_jit
+def fit_metric_to_curvature(target: Target, variances: Array) -> None:
+    """Set `variances` (n,) to the inverse curvatures at the present position, but at most one."""
+    for i in range(len(variances)):
+        centre, width = target.position[i], np.sqrt(variances[i])
+        fall = _slope_at(target, i, centre - width / 2) - _slope_at(target, i, centre + width / 2)
+        if 0.0 < fall < np.inf:
+            variances[i] = min(width / fall, 1.0)

@@ -11,6 +11,7 @@ from pymc_dpssm.kernels.chain.adaptation import (
     LOG_STEP,
     adapt_metric,
     adapt_step_size,
+    fit_metric_to_curvature,
     new_moments,
     new_step_size,
 )
@@ -30,6 +31,7 @@ NUTS_STATS = (
 )
 ITERATIONS, DIVERGENCES, STOP = range(3)  # what a chain and the thread that watches it share
 _EARLY_ITERATIONS = 200
+_CURVATURE_ITERATIONS = (6, 20)
 
 
 class ChainSettings(NamedTuple):
@@ -40,6 +42,7 @@ class ChainSettings(NamedTuple):
     target_accept: float = 0.8
     max_treedepth: int = 10
     early_max_treedepth: int = 8
+    uses_curvature: bool = False  # for a first metric, which a short tuning never replaces
 
 
 @inner_kernel
@@ -75,6 +78,8 @@ def run_chain(
             if is_tuning:
                 adapt_step_size(step, iteration, settings.target_accept - made.acceptance_rate)
                 adapt_metric(moments, iteration, target.position, variances)
+                if settings.uses_curvature and iteration in _CURVATURE_ITERATIONS:
+                    fit_metric_to_curvature(target, variances)
             else:
                 progress[DIVERGENCES] += made.diverging
                 stats[0], stats[1], stats[2], stats[3], stats[4] = made[:5]

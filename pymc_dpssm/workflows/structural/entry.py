@@ -59,7 +59,7 @@ def _sample(model: pm.Model, options: dict[str, Any]) -> Any:
     nuts = {"max_treedepth": 3, "early_max_treedepth": 3}
     steps: dict[str, Any] = {"nuts": nuts, "dpm_cluster": {"sweeps": 1}}
     try:
-        return sample_compiled(model, **quiet | steps | options)
+        return sample_compiled(model, uses_curvature=True, **quiet | steps | options)
     except NotCompilable:  # an option that only `pm.sample` has
         return pm.sample(model=model, **quiet | options)
 
