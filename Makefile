@@ -7,6 +7,7 @@ VENV := $(VENV)
 BIN := $(VENV)/bin
 TESTS ?=
 BENCH ?=
+PAGES ?=
 WARM_UP := one-state nonlinear particles two-states lineages more-states
 COMPETITION ?= M3
 NOTEBOOKS ?= notebooks/*.ipynb
@@ -14,7 +15,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 # The tests run in two processes, whose small matrices gain nothing from more threads.
 test validate: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint validate bench competitions notebooks
+.PHONY: demo test lint validate bench competitions figures docs pictures notebooks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/nile.py
@@ -45,8 +46,19 @@ $(VENV)-particles/.ready:
 # statsforecast pins other libraries, so the peers of `structural` get an environment too.
 competitions: $(VENV)-peers/.ready
 	$(MAKE) $(VENV)-bench/.bench VENV=$(VENV)-bench
-	$(VENV)-bench/bin/python -m benchmarks.competitions $(COMPETITION)
 	$(VENV)-peers/bin/python -m benchmarks.competition_peers $(COMPETITION)
+	$(VENV)-bench/bin/python -m benchmarks.competitions $(COMPETITION)
+	$(VENV)-bench/bin/python -m benchmarks.report
+
+# Write the rows that the studies of `make validate` have kept into docs/figures.
+figures:
+	$(PYTHON) -m benchmarks.report
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fail-on-warning --quiet --conf-dir docs . build/site
+
+pictures: $(VENV)/.test
+	$(BIN)/python -m docs.pictures $(PAGES)
 
 $(VENV)-peers/.ready:
 	$(PYTHON) -m venv $(@D)

@@ -10,23 +10,20 @@ from scipy import optimize, spatial
 from sklearn.mixture import BayesianGaussianMixture
 
 import pymc_dpssm as dp
+from benchmarks import report
 from benchmarks.simulated_lineages import adjusted_rand, simulate, span_error
-from benchmarks.timing import header, record, seconds
+from benchmarks.timing import header, note, seconds
 
 GATE = 3.0  # the farthest that a matched cluster may move in one step: five times the true speed
 
 
 def ours(time, y, **options):
-    """The lineage of each point according to a `BirthDeathMixture`."""
+    """The lineage of each point according to a `BirthDeathMixture`, and its largest R-hat."""
     with pm.Model():
         dp.BirthDeathMixture("c", time, y, **options)
         idata = pm.sample(random_seed=1, quiet=True)
         rhats, found = az.rhat(dp.diagnostics(idata, "c")), dp.lineages(idata, "c")
-    print(
-        f"  R-hat {float(rhats['c_logp']):.3f} (logp), {float(rhats['c_n_lineages']):.3f} (number)",
-        f"and least link probability {found.paths['link_probability'].min():.2f}",
-    )
-    return found.points["lineage"].values
+    return found.points["lineage"].values, float(max(rhats["c_logp"], rhats["c_n_lineages"]))
 
 
 def variational(y):
@@ -67,24 +64,22 @@ if __name__ == "__main__":
     header("Six lineages over 30 times, of about 100 points each", "scikit-learn")
     warnings.filterwarnings("ignore", module="sklearn")
     small, large = seconds(sweeper(10_000), sweeper(100_000))
-    print(f"10,000 and 100,000 points: {small:.4f} and {large:.4f} s, {large / small:.1f}x")
+    note("a sweep, from 10,000 to 100,000 points", f"{1e3 * small:.0f} to {1e3 * large:.0f} ms")
     time, y, truth = simulate()
     methods = {
-        "constant velocity": lambda: ours(time, y, dynamics="constant_velocity"),
-        "defaults": lambda: ours(time, y),
-        "scikit-learn, pooled": lambda: variational(y),
-        "scikit-learn, per time and matched": lambda: per_time(time, y),
+        "ours, constant velocity": lambda: ours(time, y, dynamics="constant_velocity"),
+        "ours, the default random walk": lambda: ours(time, y),
+        "scikit-learn, pooled": lambda: (variational(y), None),
+        "scikit-learn, per time and matched": lambda: (per_time(time, y), None),
     }
-    scores = {}
     for name, method in methods.items():
-        start, labels = clock.perf_counter(), method()
-        print(
-            f"{name}: adjusted Rand index {adjusted_rand(truth, labels):.3f},",
-            f"{len(set(labels))} lineages, spans within {span_error(time, truth, labels)};",
-            f"{clock.perf_counter() - start:.0f} s",
-        )
-        scores[name] = adjusted_rand(truth, labels)
-    best = max(score for name, score in scores.items() if "scikit" in name)
-    for name in ("constant velocity", "defaults"):
-        what = f"adjusted Rand index of lineages, {name}"
-        record(what, "scikit-learn", scores[name] / best, f"{scores[name]:.2f}")
+        start, (labels, rhat) = clock.perf_counter(), method()
+        note(f"a whole fit: {name}", f"{clock.perf_counter() - start:.0f} s")
+        cells = {
+            "Method": name,
+            "Adjusted Rand index": f"{adjusted_rand(truth, labels):.2f}",
+            "Lineages": f"{len(set(labels))}",
+            "Largest error of a birth or death": f"{span_error(time, truth, labels)}",
+            "R-hat": f"{rhat:.2f}" if rhat else "",
+        }
+        report.add("lineages", cells)

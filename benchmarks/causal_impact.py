@@ -13,7 +13,8 @@ from causal_impact import CausalImpact
 from scipy import signal
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, record
+from benchmarks import report
+from benchmarks.timing import header
 
 START, EFFECT = 70, 3.0
 
@@ -43,21 +44,24 @@ def theirs(y, controls, **options):
 
 
 def intervals(method, kind, count):
-    """The mean width of a method's intervals, and a text with their coverage too."""
+    """The mean width of a method's intervals, and their coverage, as text."""
     lower, upper = np.transpose([method(*simulated(seed, kind)) for seed in range(count)])
     width, coverage = np.mean(upper - lower), np.mean((lower < EFFECT) & (upper > EFFECT))
-    return width, f"{width:.2f} wide, {coverage:.1%} cover"
+    return f"{width:.2f} wide, {coverage:.1%} cover"
 
 
 # At its defaults the peer often drops a control that matters, so it also runs with all kept.
-PEERS = {"at its defaults": theirs, "with all controls": partial(theirs, expected_model_size=5)}
+METHODS = {
+    "Ours": ours,
+    "The peer": theirs,
+    "The peer with all controls": partial(theirs, expected_model_size=5),
+}
 
 if __name__ == "__main__":
     header("Causal impact", "bsts-causalimpact")
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     for kind, n in {"clean": count, "outliers": count // 4, "level shift": count // 4}.items():
-        width, summary = intervals(ours, kind, n)
-        for name, peer in PEERS.items():
-            other, text = intervals(peer, kind, n)
-            peer_name = f"bsts-causalimpact {name} ({text})"
-            record(f"interval width, {n} {kind}", peer_name, other / width, summary)
+        cells = {name: intervals(method, kind, n) for name, method in METHODS.items()}
+        report.add(
+            "causal_impact", {"Before the intervention": kind, "Simulations": f"{n}"} | cells
+        )

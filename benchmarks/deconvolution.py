@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpssm as dp
+from benchmarks import report
 from benchmarks.timing import header
 
 PAPER = {
@@ -65,8 +66,12 @@ if __name__ == "__main__":
     for variant in sys.argv[1:] or PAPER:
         errors = [error(variant, seed) for seed in range(20)]
         mean, sd, meaning = PAPER[variant]
-        print(
-            f"{variant} ({meaning}): mean {np.mean(errors):.3f}, sd {np.std(errors, ddof=1):.3f}, "
-            f"worst {max(errors):.3f}; the paper has {mean:.3f}, sd {sd:.3f}",
-            flush=True,
-        )
+        cells = {
+            "Variant": f"{variant}: {meaning}",
+            "Mean": f"{np.mean(errors):.3f}",
+            "Sd": f"{np.std(errors, ddof=1):.3f}",
+            "Worst set": f"{max(errors):.3f}",
+            "The paper's mean": f"{mean:.3f}",
+            "The paper's sd": f"{sd:.3f}",
+        }
+        report.add("deconvolution", cells)

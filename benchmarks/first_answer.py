@@ -11,23 +11,22 @@ import Rbeast
 import pymc_dpssm as dp
 from benchmarks import nile_fits
 from benchmarks.nile_fits import FLOW, declare
-from benchmarks.release import RELEASE, ROOT, environment, release_folder
-from benchmarks.timing import header, jumpy_walk, record
+from benchmarks.release import ROOT, environment, release_folder
+from benchmarks.timing import header, jumpy_walk, note, record
 
 
 def ess_per_second(sampler, package):
     command = [sys.executable, nile_fits.__file__, sampler]
     printed = subprocess.check_output(command, env=environment(package), stderr=subprocess.DEVNULL)
     seconds, ess = np.mean(json.loads(printed), axis=0)
-    return ess / seconds, f"{ess:,.0f} in {seconds:.1f} s of CPU"
+    return ess / seconds, f"ESS {ess:,.0f} in {seconds:.1f} s of CPU"
 
 
 def whole_fits():
-    old, summary = ess_per_second("pm", release_folder())
-    print(f"the release: {summary}")
+    old, released = ess_per_second("pm", release_folder())
     for sampler in ("pm", "dp"):
         new, summary = ess_per_second(sampler, ROOT)
-        record(f"worst ESS per CPU second, the Nile, {sampler}.sample", RELEASE, new / old, summary)
+        record(f"the Nile, `{sampler}.sample`", f"release 0.1.0: {released}", new / old, summary)
 
 
 def timed(function, *arguments, **options):
@@ -43,9 +42,8 @@ def new_data():
         idata, sampling = timed(dp.sample, 1, tune=1, chains=1, progressbar=False, model=model)
         smoothing = timed(dp.smooth, idata, "flow", model=model)[1]
         rows.append([sampling, smoothing, timed(dp.forecast, idata, "flow", 5, model=model)[1]])
-    print(
-        "new data: sample {:.2f} s, smooth {:.2f} s, forecast {:.2f} s".format(*np.max(rows[1:], 0))
-    )
+    for name, longest in zip(("sample", "smooth", "forecast"), np.max(rows[1:], 0), strict=True):
+        note(f"set-up of `dp.{name}` on new data", f"{longest:.2f} s")
 
 
 def change_points():
@@ -57,7 +55,7 @@ def change_points():
         for seed in range(1, 7)
     ]
     ours, theirs = np.median(times[1:], axis=0)
-    record("change_points, the Nile", "Rbeast", theirs / ours, f"{ours:.2f} s, to {theirs:.2f} s")
+    record("the Nile, `change_points`", f"Rbeast: {theirs:.2f} s", theirs / ours, f"{ours:.2f} s")
 
 
 if __name__ == "__main__":

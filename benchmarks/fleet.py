@@ -61,8 +61,7 @@ if __name__ == "__main__":
     series = [jumpy_walk(N_TIMES, first + i) for i in range(given.series + 1)]
     for name in given.model:
         loop = loop_seconds(MODELS[name], series[: looped + 1], options)
-        print(f"{name}: the loop takes {loop:.2f} s per series, timed on {looped}")
         for cores in given.cores:
             ours = fleet_seconds(MODELS[name], series[1:], cores, options)
             what = f"fit_many, {given.series} series, {name}, cores={cores}"
-            record(what, "a loop", loop / ours, f"{ours:.2f} s each")
+            record(what, f"a loop: {loop:.1f} s each", loop / ours, f"{ours:.2f} s each")

@@ -13,7 +13,7 @@ from scipy import special
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as models
-from benchmarks.timing import header, record
+from benchmarks.timing import header, note, record
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 WEIGHTS /= WEIGHTS.sum()
@@ -42,8 +42,8 @@ def nile(coordinates):
         yield mean, variance, -0.5 * (gap**2 / total + np.log(2 * np.pi * total))
 
 
-def tokyo(coordinates, data=models.rainfall()):  # noqa: B008
-    (step,) = np.exp(coordinates)
+def tokyo(coordinates):
+    (step,), data = np.exp(coordinates), models.rainfall()
     mean, variance = np.full_like(step, -1), np.ones_like(step)
     for y, n, ways in zip(*data, np.log(special.comb(data[1], data[0])), strict=True):
         mean, variance, log_density = weigh_nodes(
@@ -52,10 +52,10 @@ def tokyo(coordinates, data=models.rainfall()):  # noqa: B008
         yield mean, variance, log_density + ways
 
 
-def volatility(coordinates, data=models.returns()):  # noqa: B008
+def volatility(coordinates):
     mu, phi, step = coordinates[0], special.expit(coordinates[1]), np.exp(coordinates[2])
     mean, variance = mu, step / (1 - phi**2)
-    for y in data:
+    for y in models.returns():
         mean, variance, log_density = weigh_nodes(
             mu + phi * (mean - mu),
             phi**2 * variance + step,
@@ -111,10 +111,8 @@ def compare(filters, model, repeats):
         theirs / ours,
         f"{ours:.3g} s",
     )
-    print(
-        f"  log evidence {used.log_evidence:.3f} and {evidence[0]:.3f}.",
-        f"Adapting, with predictions: {whole:.3g} s",
-    )
+    note(f"adaptive grid with predictions, {filters.__name__}", f"{whole:.3g} s")
+    print(f"  log evidence {used.log_evidence:.3f} and {evidence[0]:.3f}")
 
 
 if __name__ == "__main__":

@@ -1,16 +1,16 @@
 """`GridFilter` beside the particle filter of Liu and West (2001), as in Bhattacharya and Wilson."""
 
-import time
-
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as models
-from benchmarks.timing import header, record
+from benchmarks import report
+from benchmarks.timing import header
 
 PARTICLES, DISCOUNT, LEVELS = 10_000, 0.98, [0.025, 0.5, 0.975]
+PAPER = {1: "15,253 (12,847 to 28,340)", 2: "1,494 (1,440 to 1,541)", 3: "937 (181 to 4,832)"}
 
 
 def liu_west(y, logs, x, transition, observation_mean, rng):
@@ -38,7 +38,8 @@ def on_grid(model, **options):
 
 
 def shown(quantiles):
-    return "; ".join(f"{middle:.5g} ({low:.4g}, {high:.5g})" for low, middle, high in quantiles)
+    """The median and the interval of the first variance."""
+    return "{1:,.0f} ({0:,.0f} to {2:,.0f})".format(*quantiles[0])
 
 
 def nile(prior, runs=20):
@@ -50,19 +51,15 @@ def nile(prior, runs=20):
         results.append(
             liu_west(models.FLOW, np.transpose(logs), x, lambda x, t: x, np.asarray, rng)
         )
-    model, medians = models.nile(prior), np.array(results)[:, 0, 1]
-    exact, adaptive = on_grid(model, points=400, check_every=None), on_grid(model)
-    print(f"Nile, prior {prior}\n  fixed 400 x 400:", shown(exact))
-    print("  GridFilter:", shown(adaptive))
-    errors = [np.median(np.abs(found / exact[0][1] - 1)) for found in (adaptive[0][1], medians)]
-    what = f"error of the Nile's state variance, prior {prior}"
-    record(what, "Liu and West", errors[1] / errors[0], f"{errors[0]:.2%}")
-    print("  without refresh:", shown(on_grid(model, refresh=False)))
-    print(
-        "  Liu-West:",
-        shown(np.median(results, axis=0)),
-        f"{medians.min():.0f} to {medians.max():.0f} by run",
-    )
+    model = models.nile(prior)
+    found = {
+        "Fine fixed grid": on_grid(model, points=400, check_every=None),
+        "Ours": on_grid(model),
+        "Ours without refresh": on_grid(model, refresh=False),
+        "Liu and West": np.median(results, axis=0),
+    }
+    cells = {name: shown(quantiles) for name, quantiles in found.items()}
+    report.add("grid_nile", {"Prior": f"{prior}"} | cells | {"The paper": PAPER[prior]})
 
 
 def growth(sets=24):
@@ -73,17 +70,13 @@ def growth(sets=24):
     methods = {
         "point masses": lambda y: on_grid(models.growth(y)),
         "quadrature": lambda y: on_grid(models.growth(y, "quadrature")),
-        "Liu-West": by_particles,
+        "Liu and West": by_particles,
     }
     for name, method in methods.items():
-        start = time.perf_counter()
         results = np.array([method(models.growth_data(seed)[1]) for seed in range(sets)])
         covered = (results[..., 0] <= 1) & (results[..., 2] >= 1)
-        print(
-            f"Growth, {name}: covers {covered.sum(axis=0)} of {sets}, both in",
-            f"{covered.all(axis=1).sum()}; medians {np.median(results[..., 1], 0).round(2)};",
-            f"{(time.perf_counter() - start) / sets:.2f} s per set",
-        )
+        counts = "the state's variance in {}, the observation's in {}".format(*covered.sum(axis=0))
+        report.study("grid_accuracy", f"growth model, {sets} sets, {name}", f"covers {counts}")
 
 
 def interpolation(sets=12):
@@ -98,7 +91,8 @@ def interpolation(sets=12):
                 dp.StateSpace("y", dp.Level(state), obs, observed=y)
             ours, exact = on_grid(model), on_grid(model, refresh=True)
             errors.append((np.abs(ours - exact).max(axis=1) / np.ptp(exact, axis=1)).max())
-        print(f"{law.__name__}, in widths of the interval:", np.sort(errors).round(2))
+        summary = f"median {np.median(errors):.3f}, worst {max(errors):.3f}"
+        report.study("grid_accuracy", f"error of quantiles, {law.__name__} priors", summary)
 
 
 if __name__ == "__main__":

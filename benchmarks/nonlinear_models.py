@@ -1,16 +1,15 @@
 """The four examples of Bhattacharya and Wilson, as PyMC models."""
 
-from pathlib import Path
+from functools import cache
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from statsmodels.datasets import nile as nile_data
 
 import pymc_dpssm as dp
+from benchmarks.datasets import read
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 # The inverse gamma priors of the state's and the observation's variances, and that of x_0.
 NILE_PRIORS = {
     1: ((0.1, 1), (0.1, 1), (0, 100)),
@@ -29,12 +28,10 @@ def nile(prior=3, y=FLOW):
     return model
 
 
+@cache
 def rainfall():
-    """Rainy years and years observed, per day. Simulated where the real data are absent."""
-    if (path := DATA / "tokyo_rainfall.csv").exists():
-        return pd.read_csv(path)[["rainy_years", "years_observed"]].values.T
-    chance = 0.27 + 0.2 * np.sin(np.arange(366) / 30)
-    return np.random.default_rng(0).binomial(2, chance), np.full(366, 2)
+    """Rainy years and years observed, per day."""
+    return read("tokyo_rainfall")[["rainy_years", "years_observed"]].values.T
 
 
 def tokyo(order=1, **options):
@@ -56,14 +53,11 @@ def tokyo(order=1, **options):
     return model
 
 
+@cache
 def returns():
-    """Demeaned pound-dollar returns in per cent. Simulated where the real data are absent."""
-    if (path := DATA / "pound_dollar.csv").exists():
-        values = pd.read_csv(path)["log_return_pct"].values
-        return values - values.mean()
-    return np.random.default_rng(0).normal(size=945) * np.exp(
-        0.4 * np.sin(np.arange(945) / 25) - 0.45
-    )
+    """Demeaned pound-dollar returns in per cent."""
+    values = read("pound_dollar")["log_return_pct"].values
+    return values - values.mean()
 
 
 def volatility(y=None, **options):

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import ordinary_series
-from benchmarks.release import RELEASE, ROOT, environment, release_folder
-from benchmarks.timing import header, record
+from benchmarks.release import ROOT, environment, release_folder
+from benchmarks.timing import fit_summary, header, note, record
 
 # The draws and the tuning steps of the release's chain.
 WHOLE_FITS = {
@@ -70,8 +70,9 @@ def whole_fit(name):
     print(f"  the release: {describe(old['ess'], draws)}; {old_seconds:,.0f} s")
     print(f"  per draw {new['per_draw'] * 1e3:.1f} ms, and {old['per_draw'] * 1e3:,.0f} ms before")
     mixing = min(new["window_ess"].values()) / min(old["ess"].values())
-    ours = f"{min(new['ess'].values()):.0f} in {new['seconds']:.0f} s"
-    record(f"worst ESS per second, {name}", RELEASE, mixing * old_seconds / new["seconds"], ours)
+    ours = fit_summary(min(new["ess"].values()), new["seconds"], new["r_hat"])
+    peer = f"release 0.1.0: {old['per_draw'] / new['per_draw']:.0f} times as long per draw"
+    record(f"whole fit, {name}", peer, mixing * old_seconds / new["seconds"], ours)
 
 
 def mixing_per_draw(name):
@@ -81,14 +82,14 @@ def mixing_per_draw(name):
     print(f"  the release: {describe(old['ess'], draws)}")
     worst = min(new["window_ess"].values())
     ratio = worst / min(old["ess"].values())
-    record(f"worst ESS per draw, {name}", RELEASE, ratio, f"{worst / draws:.2f}")
+    record(f"worst ESS per draw, {name}", "release 0.1.0", ratio, f"{worst / draws:.2f}")
 
 
 def large():
     for name in ("day_of_year", "hourly"):
         found = fit(name, draws=60, tune=60, chains=1)
         minutes = (found["set_up"] + 4000 * found["per_draw"]) / 60
-        print(f"{name}: {found['per_draw'] * 1e3:.0f} ms per draw, so {minutes:.1f} min by default")
+        note(f"default fit, projected, {name}", f"{minutes:.0f} minutes")
 
 
 def growth():
@@ -96,9 +97,8 @@ def growth():
         fit("regressors", n_times=n_times, draws=30, tune=30, chains=1, sweeps=1)
         for n_times in (3000, 30_000)
     )
-    for key, unit, scale in (("per_draw", "ms per draw", 1e3), ("step_mb", "MB in a step", 1)):
-        values = f"{short[key] * scale:.1f} to {long[key] * scale:.1f} {unit}"
-        print(f"T = 3,000 to 30,000: {values}, {long[key] / short[key]:.1f}x")
+    for key, what in (("per_draw", "time"), ("step_mb", "memory")):
+        note(f"{what} of a draw, from 3,000 to 30,000 days", f"{long[key] / short[key]:.1f} times")
 
 
 def peers():
@@ -116,7 +116,7 @@ def peers():
             pd.DataFrame({"ds": pd.date_range("2000", periods=len(y), freq=step), "y": y})
         )
         seconds = np.diff([start, middle, time.perf_counter()])
-        print(f"{name}: Rbeast {seconds[0]:.1f} s, Prophet {seconds[1]:.1f} s")
+        note(f"other models, {name}", "", f"Rbeast {seconds[0]:.1f} s, Prophet {seconds[1]:.1f} s")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpssm as dp
-from benchmarks.timing import compiled, header, jumpy_walk, record, seconds
+from benchmarks.timing import compiled, header, jumpy_walk, note, record, seconds
 from pymc_dpssm.distributions.binding.model_evaluator import ModelEvaluator
 from pymc_dpssm.kernels.mixture.schedule import every_move, update_mixtures
 
@@ -42,8 +42,10 @@ if __name__ == "__main__":
     header("Panels of members with 30 to 70 points")
     calls(10)  # loads the kernels
     few, many = calls(100), calls(1000)
-    print(f"building and compiling: {few[2]:.1f} s for 100 members, {many[2]:.1f} s for 1,000")
+    note(
+        "building and compiling, 1,000 members", f"{many[2]:.1f} s", f"100 members: {few[2]:.1f} s"
+    )
     for i, what in enumerate(("sweep", "logp and gradient")):
         small, large = seconds(few[i], many[i])
-        summary = f"{1e3 * large:.1f} ms, {large / small:.1f}x"
+        summary = f"{1e3 * large:.1f} ms"
         record(f"{what}, 1,000 members", "ten times that of 100", 10 * small / large, summary)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk, record
+from benchmarks.timing import compare_fits, header, jumpy_walk
 
 KAPPA, NU, SCALE, STICKS = 0.05, 2.0, 0.015, 15
 
@@ -40,19 +40,10 @@ def speed(fit, y):
     start = time.perf_counter()
     sd, state = (draws.to_dataset(name="x") for draws in fit(y))
     elapsed, ess = time.perf_counter() - start, float(az.ess(state)["x"].min())
-    rhats = (float(az.rhat(draws)["x"].max()) for draws in (sd, state))
-    print("{}: {:.0f} s, worst ESS {:.1f}, R-hat {:.3f} (sd), {:.3f} (states)".format(
-        fit.__name__, elapsed, ess, *rhats))  # fmt: skip
-    return ess / elapsed
+    return ess, elapsed, max(float(az.rhat(draws)["x"].max()) for draws in (sd, state))
 
 
 if __name__ == "__main__":
     header("Walk with jumps, T = 500", "nutpie")
     y = jumpy_walk(500)
-    our_rate, peer_rate = speed(ours, y), speed(plain, y)
-    record(
-        "effective samples, walk with jumps",
-        "plain PyMC",
-        our_rate / peer_rate,
-        f"{our_rate:.0f} per second",
-    )
+    compare_fits("a walk with jumps", "plain PyMC with nutpie", speed(ours, y), speed(plain, y))

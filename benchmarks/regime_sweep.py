@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, record, seconds
+from benchmarks.timing import header, note, record, seconds
 from pymc_dpssm.distributions.binding.model_evaluator import ModelEvaluator
 from pymc_dpssm.kernels.augmented.likelihood import log_likelihood
 from pymc_dpssm.kernels.switching.particle_gibbs import update_regimes
@@ -50,4 +50,4 @@ if __name__ == "__main__":
             f"{1e3 * sweep:.2f} ms",
         )
     short, long = (sweep_and_pass(2, 2, 5, n_times)[0] for n_times in (10_000, 100_000))
-    print(f"T = 10,000 to 100,000: {1e3 * short:.0f} to {1e3 * long:.0f} ms, {long / short:.1f}x")
+    note("growth from T = 10,000 to 100,000", f"{long / short:.1f} times")

@@ -8,8 +8,8 @@ import sys
 import tempfile
 import time
 
-from benchmarks.release import RELEASE, ROOT, environment, release_folder
-from benchmarks.timing import header, record
+from benchmarks.release import ROOT, environment, release_folder
+from benchmarks.timing import header, note, record
 
 PROGRAM = """
 import os, numpy as np, pymc as pm
@@ -52,9 +52,11 @@ def cold_and_warm(program, package):
 
 if __name__ == "__main__":
     header("Time to the first draw")
-    print("a plain normal model: {:.1f} s cold, {:.1f} s warm".format(*cold_and_warm(PLAIN, ROOT)))
+    note("a plain normal model", "{:.0f} s cold, {:.1f} s warm".format(*cold_and_warm(PLAIN, ROOT)))
     for name in sys.argv[1:] or MODELS:
         program = PROGRAM.format("import pymc_dpssm as dp", f"dp.{MODELS[name]}")
         old, new = (cold_and_warm(program, package) for package in (release_folder(), ROOT))
         for kind, before, now in zip(("cold", "warm"), old, new, strict=True):
-            record(f"first draw, {name}, {kind}", RELEASE, before / now, f"{now:.1f} s")
+            record(
+                f"{name}, {kind}", f"release 0.1.0: {before:.1f} s", before / now, f"{now:.1f} s"
+            )

@@ -11,7 +11,7 @@ import pymc as pm
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, jumpy_walk, record, seconds
+from benchmarks.timing import header, jumpy_walk, note, record, seconds
 from pymc_dpssm.distributions.binding.model_evaluator import ModelEvaluator
 from pymc_dpssm.kernels.mixture.schedule import every_move, update_mixtures
 
@@ -64,9 +64,9 @@ elif __name__ == "__main__":
         )
     sweeps = [sweeper("1 state", jumpy_walk(n_times)) for n_times in (10_000, 100_000)]
     short, long = seconds(*sweeps)
-    print(f"T = 10,000 to 100,000: {short * 1e3:.1f} to {long * 1e3:.1f} ms, {long / short:.1f}x")
+    note("label sweep, from T = 10,000 to 100,000", f"{short * 1e3:.1f} to {long * 1e3:.0f} ms")
     if sys.platform == "linux":
         # The threshold makes malloc hand arrays back, so that freed ones hide no growth.
         command = ["env", "MALLOC_MMAP_THRESHOLD_=4096", sys.executable, "-m", "benchmarks.sweep"]
         short, long = (int(subprocess.check_output([*command, n])) for n in ("10000", "100000"))
-        print(f"working memory: {short} to {long} kB, {long / short:.1f}x")
+        note("memory of all moves, likewise", f"{short / 1e3:.1f} to {long / 1e3:.1f} MB")

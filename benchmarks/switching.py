@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_extras.distributions import DiscreteMarkovChain
 
 import pymc_dpssm as dp
-from benchmarks.timing import header, record
+from benchmarks.timing import compare_fits, header
 
 N_TIMES = 500
 
@@ -48,25 +48,14 @@ def speeds(fit, y):
     start = time.perf_counter()
     with pm.Model():
         posterior = fit(y).posterior
-    whole, sampling = time.perf_counter() - start, posterior.attrs["sampling_time"]
+    whole = time.perf_counter() - start
     draws = posterior.to_dataset()[["P", "sds", "noise"]].assign(wild=posterior["z"].mean(axis=2))
     ess = min(float(sizes.min()) for sizes in az.ess(draws).data_vars.values())
     rhat = max(float(rhats.max()) for rhats in az.rhat(draws).data_vars.values())
-    print(
-        f"{fit.__name__}: {whole:.0f} s, of which {sampling:.0f} s sampling; worst ESS {ess:.1f},",
-        f"R-hat {rhat:.3f}; sds {draws['sds'].mean(('chain', 'draw')).values.round(3)}",
-    )
-    return ess / np.array([sampling, whole])
+    return ess, whole, rhat
 
 
 if __name__ == "__main__":
     header(f"Switching volatility, T = {N_TIMES}", "pymc-extras")
     y = simulated()
-    our_rates, peer_rates = speeds(ours, y), speeds(pymc_extras, y)
-    for i, what in enumerate(("switching", "switching, with compiling")):
-        record(
-            f"effective samples, {what}",
-            "pymc-extras",
-            our_rates[i] / peer_rates[i],
-            f"{our_rates[i]:.0f} per second",
-        )
+    compare_fits("switching volatility", "pymc-extras", speeds(ours, y), speeds(pymc_extras, y))

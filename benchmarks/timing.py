@@ -1,15 +1,15 @@
 """What the benchmarks share."""
 
-import json
 import logging
-import os
 import platform
+import sys
 import timeit
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 
-ROWS_FILE = "BENCHMARK_ROWS"  # the environment variable that says where the table collects
+from benchmarks import report
 
 
 def header(title, *peers):
@@ -18,12 +18,31 @@ def header(title, *peers):
     print(f"\n{title} (Python {platform.python_version()}, {packages})")
 
 
+def note(what, ours, peer="", ratio=""):
+    """Keep a row of the table that is named after the running benchmark."""
+    cells = {"Measure": what, "Ours": ours, "Peer": peer, "Ratio": ratio}
+    report.add(Path(sys.argv[0]).stem, cells)
+
+
 def record(what, peer, ratio, ours):
-    """A row of the closing table. A `ratio` above one is in our favour."""
-    print(f"{what}: {ours}; {ratio:.3g}x {peer}", flush=True)
-    if path := os.environ.get(ROWS_FILE):
-        with open(path, "a") as file:
-            print(json.dumps([what, peer, float(ratio), ours]), file=file)
+    """Keep a row with a `ratio` to a peer, which is in our favour above one."""
+    note(what, ours, peer, f"{ratio:,.{int(ratio < 10) + int(ratio < 1)}f}x")
+
+
+def fit_summary(ess, seconds, rhat):
+    return f"ESS {ess:,.0f} in {seconds:.0f} s, R-hat {rhat:.2f}"
+
+
+def compare_fits(what, peer, ours, theirs):
+    """Keep a row for two fits, each as its worst ESS, its seconds and its largest R-hat.
+
+    The ESS of chains that disagree means nothing, so such a peer gets no ratio.
+    """
+    peer = f"{peer}: {fit_summary(*theirs)}"
+    if max(ours[2], theirs[2]) > 1.05:
+        note(what, fit_summary(*ours), peer, "not converged")
+    else:
+        record(what, peer, ours[0] / ours[1] * theirs[1] / theirs[0], fit_summary(*ours))
 
 
 def seconds(*functions, rounds=7):

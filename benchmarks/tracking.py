@@ -12,7 +12,7 @@ import numpy as np
 
 import pymc_dpssm as dp
 from benchmarks import tracking_peers as peers
-from benchmarks.timing import header, jumpy_walk, record
+from benchmarks.timing import header, jumpy_walk, note, record
 
 
 def creatinine_model():
@@ -39,19 +39,19 @@ def compare(python, count):
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     rows = {name: (float(a), float(b)) for name, a, b in map(str.split, lines)}
     faster = min(seconds for seconds, _ in rows.values())
-    rows["the same algorithm"] = ours(y, count, proposal="prior", learn_clusters=False)
-    rows["by likelihood"] = ours(y, count, learn_clusters=False)
-    rows["and learning (default)"], rows["and lag 10"] = ours(y, count), ours(y, count, lag=10)
-    for name in ("the same algorithm", "and learning (default)"):
-        what = f"particle filter, {count:,} particles, {name.removeprefix('and ')}"
-        our_time = f"{1e9 * rows[name][0] / count / len(y):,.0f} ns"
-        record(what, "the faster of NumPy and particles", faster / rows[name][0], our_time)
-    for name, (seconds, evidence, *spread) in rows.items():
-        print(
-            f"N = {count}, {name}: {1e9 * seconds / count / len(y):.0f} ns,",
-            f"{faster / seconds:.2f}x; log evidence {evidence:.1f}",
-            *(f"(sd {sd:.2f})" for sd in spread),
+    variants = {
+        "the paper's algorithm": {"proposal": "prior", "learn_clusters": False},
+        "labels chosen by likelihood": {"learn_clusters": False},
+        "the default": {},
+        "the default with lag 10": {"lag": 10},
+    }
+    for name, options in variants.items():
+        seconds, _, sd = ours(y, count, **options)
+        summary = (
+            f"{1e9 * seconds / count / len(y):,.0f} ns; the log evidence has an sd of {sd:.1f}"
         )
+        peer = f"{1e9 * faster / count / len(y):,.0f} ns"
+        record(f"{count:,} particles, {name}", peer, faster / seconds, summary)
 
 
 def long_stream(name, online_filter, y, clusters):
@@ -61,10 +61,11 @@ def long_stream(name, online_filter, y, clusters):
         start = time.perf_counter()
         count = online_filter.run(values, progressbar=False)[clusters].mean().item()
         elapsed, held = time.perf_counter() - start, tracemalloc.get_traced_memory()[0]
-        if block in (0, 1, 4, 9):
-            print(
-                f"{name}, block {block + 1} of 10,000 points: {1e6 * elapsed / len(values):.0f} µs",
-                f"per point, {count:.1f} clusters, {held / 1e6:.1f} MB held",
+        if block in (0, 9):
+            summary = f"{1e3 * elapsed / len(values):.2f} ms per point, {held / 1e6:.1f} MB"
+            note(
+                f"{name}, after {len(values) * (block + 1):,} points",
+                f"{summary}, {count:.0f} clusters",
             )
     tracemalloc.stop()
 

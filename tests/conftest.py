@@ -8,6 +8,7 @@ import pytest
 
 import pymc_dpssm as dp
 from benchmarks import plants
+from benchmarks.datasets import MissingDataError
 from tests.support.helpers import (
     PLAIN,
     jump_model,
@@ -16,6 +17,15 @@ from tests.support.helpers import (
 )
 
 matplotlib.use("Agg")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test whose real data are absent is skipped, with the way to get them."""
+    try:
+        return (yield)
+    except MissingDataError as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_dpssm as dp
+from benchmarks import report
 from tests.support.helpers import PLAIN
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::pymc_dpssm.FleetWarning")]
@@ -230,18 +231,21 @@ def p_values(study, **options):
     return found
 
 
-def is_uniform(found):
-    return min(found.values()) > FALSE_ALARM / (2 * len(found))
+def is_uniform(name, found):
+    smallest, limit = min(found.values()), FALSE_ALARM / (2 * len(found))
+    cells = {"Quantities": f"{len(found)}", "Smallest p": f"{smallest:.2g}"}
+    report.add("calibration", {"Model": name} | cells | {"Rejected below": f"{limit:.1g}"})
+    return smallest > limit
 
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_ranks_are_uniform(name):
-    assert is_uniform(p_values(STUDIES[name]))
+    assert is_uniform(name, p_values(STUDIES[name]))
 
 
 def test_ranks_are_uniform_under_pm_sample():
     step = partial(dp.DPMClusterStep, sweeps=1)
-    assert is_uniform(p_values(STUDIES["DP state noise"], step=step))
+    assert is_uniform("DP state noise, `pm.sample`", p_values(STUDIES["DP state noise"], step=step))
 
 
 class EagerClusterStep(dp.DPMClusterStep):
@@ -256,5 +260,6 @@ class EagerClusterStep(dp.DPMClusterStep):
 
 def test_a_sampler_that_opens_clusters_twice_too_readily_is_rejected():
     assert not is_uniform(
-        p_values(STUDIES["DP state noise"], step=partial(EagerClusterStep, sweeps=1))
+        "DP state noise, a broken sampler",
+        p_values(STUDIES["DP state noise"], step=partial(EagerClusterStep, sweeps=1)),
     )

@@ -10,6 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_dpssm as dp
+from benchmarks.report import study
 from tests.support.helpers import PLAIN, jump_model, sample, shifted_series
 from tests.support.processes import copy_package, output_of, python
 
@@ -155,6 +156,11 @@ print(peak, int((found != (jumps != 0)).sum()), float(error), time.time() - star
 """
     print(printed := output_of(python(program)))
     gigabytes, misplaced, error, _ = map(float, printed.split())
+    study(
+        "mixtures",
+        "100,000 points with 1% jumps",
+        f"{misplaced:.0f} misplaced, in {gigabytes:.2f} GB",
+    )
     assert gigabytes < 4
     assert misplaced < 10
     assert error < 0.1

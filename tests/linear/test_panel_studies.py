@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_dpssm as dp
 from benchmarks import plants
+from benchmarks.report import study
 from tests.support.helpers import PLAIN, sample
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::pymc_dpssm.FleetWarning")]
@@ -41,7 +42,13 @@ def test_a_shared_mixture_recovers_the_density_better_than_separate_fits():
         np.trapezoid(abs(density - truth), X)
         for density in (shared, separate, separate.mean(axis=0))
     )
-    print("L1 of the shared, mean, best and averaged:", together, each.mean(), each.min(), averaged)
+    alone = f"separate fits: {each.mean():.2f} on average, {each.min():.2f} at best"
+    study(
+        "mixtures",
+        "L1 error of a noise density that 50 short walks share",
+        f"{together:.2f}",
+        alone,
+    )
     assert len(each) == 50
     assert together < min(each.min(), averaged)
 
@@ -61,6 +68,7 @@ def test_short_records_identify_one_plant():
         )
     found = np.concatenate([share.dropna("time") > 0.5 for share in shares])
     agreement = np.mean(found == np.concatenate(paths))
-    print(agreement := max(agreement, 1 - agreement))
+    agreement = max(agreement, 1 - agreement)
+    study("jump_markov", "Example 1, six short records: regimes that are right", f"{agreement:.0%}")
     assert agreement > 0.8
     assert np.isfinite(scores.log_score).all()

@@ -1,20 +1,19 @@
-"""Whole studies through the public API. Each prints the figures that the docs quote."""
+"""Whole studies through the public API. They fill tables of `docs/figures`."""
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 
 import pymc_dpssm as dp
 from benchmarks import deconvolution
+from benchmarks.datasets import read
+from benchmarks.report import study
 from benchmarks.timing import jumpy_walk
 from tests.support.helpers import PLAIN, fixed_trace, sample
-from tests.support.paths import REAL_DATA
 
 pytestmark = [pytest.mark.pymc, pytest.mark.validate]
-WELL_LOG, POUND_DOLLAR = REAL_DATA / "well_log.csv", REAL_DATA / "pound_dollar.csv"
 VOLATILITY_SCORE = -918.76  # as in test_nonlinear_studies.py
 
 
@@ -28,23 +27,14 @@ def test_a_walk_with_jumps_converges_at_the_defaults():
             dp.one_step_ahead(idata, "y", components=n, random_seed=n).log_score for n in (64, 512)
         )
     rhats = az.rhat(draws.assign(sd=idata.posterior["sd"]))
-    print(
-        "R-hat",
-        float(rhats["sd"]),
-        float(rhats["state"].max()),
-        "scores",
-        float(abs(few - many).mean()),
-    )
+    study("mixtures", "walk with jumps: largest R-hat of the states", f"{rhats['state'].max():.3f}")
     assert rhats["sd"] <= 1.01
     assert rhats["state"].max() <= 1.01
     assert abs(few - many).mean() < 0.01
 
 
-@pytest.mark.skipif(
-    not WELL_LOG.exists(), reason="the well log is not distributed with the project"
-)
 def test_the_well_logs_level_follows_shifts_and_not_short_bursts():
-    y = pd.read_csv(WELL_LOG)["response"]
+    y = read("well_log")["response"]
     with pm.Model(), pytest.warns(dp.IdentifiabilityWarning):
         level = dp.Level(dp.DPMixture("jumps", p_active=1e-4))
         dp.StateSpace("y", level, dp.DPMixture("errors"), observed=y)
@@ -56,11 +46,8 @@ def test_the_well_logs_level_follows_shifts_and_not_short_bursts():
     assert gaps[[1215, 1428]].max() < 2 * 2300  # the data there are 15 and 25 sds away
 
 
-@pytest.mark.skipif(
-    not WELL_LOG.exists(), reason="the well log is not distributed with the project"
-)
 def test_under_persistence_the_well_logs_chains_agree_from_jumps_and_from_outliers():
-    y = pd.read_csv(WELL_LOG)["response"]
+    y = read("well_log")["response"]
     # Every large step is a jump. Labels that are all equal would be taken as not given.
     from_jumps = {
         "jumps_labels": np.where(y.diff().abs() > 7000, 0, -1).astype("int8"),
@@ -83,16 +70,26 @@ def test_under_persistence_the_well_logs_chains_agree_from_jumps_and_from_outlie
     print("data", (y - medians)[deepest].values, "level", gaps.mean(axis=(0, 1))[deepest])
     is_followed = gaps[..., deepest] < (y - medians)[deepest].values / 2
     print("followed", is_followed.mean(axis=1), "crossings", np.diff(is_followed, axis=1).sum(1))
+    study("well_log", "largest R-hat of the level", f"{rhats.max():.3f}")
+    study(
+        "well_log",
+        "persistence",
+        f"{persistence.mean():.2f}, with an R-hat of {az.rhat(persistence):.2f}",
+    )
+    shares = is_followed.mean(axis=(0, 1))
+    study(
+        "well_log",
+        "draws whose level follows one of the first six bursts",
+        f"at most {shares[:-1].max():.0%}",
+    )
+    study("well_log", "draws whose level follows the seventh", f"{shares[-1]:.0%}")
     assert rhats.max() <= 1.05
     # The last has a flat floor of a dozen points, which the posterior takes for a level.
     assert is_followed[..., :-1].mean(axis=(0, 1)).max() < 0.1
 
 
-@pytest.mark.skipif(
-    not POUND_DOLLAR.exists(), reason="the returns are not distributed with the project"
-)
 def test_persistent_noise_predicts_the_pound_dollar_returns_as_stochastic_volatility_does():
-    y = pd.read_csv(POUND_DOLLAR)["log_return_pct"]
+    y = read("pound_dollar")["log_return_pct"]
     y, zero, centred = y - y.mean(), dp.Level(None, 0, 0), dp.NormalInverseWishart(kappa=1e4)
     with pm.Model():
         noise = dp.DPMixture("e", base=centred, persistence=pm.Beta("persistence", 1, 1))
@@ -106,7 +103,13 @@ def test_persistent_noise_predicts_the_pound_dollar_returns_as_stochastic_volati
     )
     tracker = dp.ParticleFilter(zero, noise, random_seed=1, like=y)
     tracker.run(y, progressbar=False)
-    print("one step ahead", score, "online", tracker.log_evidence)
+    peer = f"{VOLATILITY_SCORE:.1f} for stochastic volatility"
+    study("pound_dollar", "log score, with parameters fitted to all data", f"{score:.1f}", peer)
+    study(
+        "pound_dollar",
+        "log score of `ParticleFilter`, which sees only the past",
+        f"{tracker.log_evidence:.1f}",
+    )
     assert score > VOLATILITY_SCORE - 10
 
 
@@ -141,7 +144,16 @@ def test_creatinine_jumps_are_found_and_no_outlier_is_one():
         dp.StateSpace("y", dp.LinearSystem(step, [1, 0], noise, step), errors, observed=y)
     idata = sample(model, 1000, tune=1000)
     probability = dp.jump_probability(idata, "jumps", model=model).values
-    print(probability[jumps], probability[outliers], np.flatnonzero(probability > 0.5))
+    study(
+        "mixtures",
+        "creatinine: least probability of a true jump",
+        f"{probability[jumps].min():.2f}",
+    )
+    study(
+        "mixtures",
+        "creatinine: largest probability of a jump at an outlier",
+        f"{probability[outliers].max():.2f}",
+    )
     assert probability[jumps].min() > 0.5
     assert probability[np.add.outer(outliers, [0, 1])].max() < 0.5
     assert idata.posterior["errors_labels"][..., outliers].mean() > 0.99
@@ -175,13 +187,9 @@ def test_forecast_intervals_cover_data_from_the_model():
         draws = dp.forecast(trace, "y", 5, model=model, random_seed=seed).observed.values[0]
         low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
         covered.append((low <= y[40:]) & (y[40:] <= high))
-    print(
-        "coverage",
-        np.mean(covered),
-        "+-",
-        np.mean(covered, axis=1).std() / 20,
-        np.mean(covered, axis=0),
-    )
+    error = np.mean(covered, axis=1).std() / 20
+    found = f"{np.mean(covered):.1%}, with a standard error of {error:.1%}"
+    study("coverage", "400 series from the model, 1 to 5 steps ahead", found, "90%")
     assert 0.87 <= np.mean(covered) <= 0.93
 
 
@@ -197,7 +205,9 @@ def test_loo_weighs_gaussian_against_dp_noise(freedom):
         fits[name] = dp.log_likelihood(sample(model, 500, tune=300), "y", model=model)
     table = az.compare(fits)
     elpd = table["elpd" if "elpd" in table else "elpd_loo"]
-    print(table)
+    errors = "Student-t" if freedom == 2 else "Gaussian"
+    gain = f"{elpd['DP'] - elpd['Gaussian']:.0f}, with a standard error of {table['dse'].max():.0f}"
+    study("mixtures", f"gain in elpd over Gaussian noise, under {errors} errors", gain)
     assert elpd["DP"] - elpd["Gaussian"] > (10 if freedom == 2 else -4)
 
 

@@ -1,4 +1,4 @@
-"""The real-data and growth examples of Bhattacharya and Wilson. They print what the docs quote."""
+"""The examples of Bhattacharya and Wilson. They fill tables of `docs/figures`."""
 
 import time
 
@@ -10,6 +10,7 @@ from scipy import special
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as examples
+from benchmarks.report import study
 from tests.support.helpers import logp_at
 
 pytestmark = pytest.mark.pymc
@@ -17,30 +18,24 @@ LEVELS = np.array([0.025, 0.5, 0.975])
 VOLATILITY = {"mu": -0.9, "phi_logodds__": special.logit(0.97), "variance_log__": np.log(0.03)}
 
 
-def require(name):
-    if not (examples.DATA / name).exists():
-        pytest.skip(f"{name} is not distributed with the project")
-
-
 @pytest.mark.parametrize("filter", ["quadrature", "point_mass", "ekf", "ukf"])
 def test_the_log_likelihood_of_the_tokyo_rainfall(filter):
-    require("tokyo_rainfall.csv")
     model = examples.tokyo(filter=filter)
-    print(found := logp_at(model, {"variance_log__": np.log(0.03)}, [model["y"]]))
+    found = logp_at(model, {"variance_log__": np.log(0.03)}, [model["y"]])
+    study("nonlinear", f"Tokyo rainfall, {filter}", f"{found:.2f}", "-318.70")
     assert found == pytest.approx(-318.70, abs=0.01 if filter == "point_mass" else 0.5)
 
 
 @pytest.mark.parametrize("filter", ["quadrature", "point_mass"])
 def test_the_log_likelihood_of_the_pound_dollar_returns(filter):
-    require("pound_dollar.csv")
     model = examples.volatility(filter=filter)
-    print(found := logp_at(model, VOLATILITY, [model["y"]]))
+    found = logp_at(model, VOLATILITY, [model["y"]])
+    study("nonlinear", f"pound-dollar volatility, {filter}", f"{found:.2f}", "-918.76")
     assert found == pytest.approx(-918.76, abs=0.01 if filter == "point_mass" else 0.5)
 
 
 @pytest.mark.validate
 def test_the_second_order_walk_matches_a_large_particle_filter():
-    require("tokyo_rainfall.csv")
     rng, exact = np.random.default_rng(0), 0
     x = rng.multivariate_normal([-1, -1], [[1, 1], [1, 1.01]], 200_000).T
     for y, n in zip(*examples.rainfall(), strict=True):
@@ -50,14 +45,16 @@ def test_the_second_order_walk_matches_a_large_particle_filter():
         places = (np.arange(len(weights)) + rng.random()) / len(weights) * weights.sum()
         x = x[:, np.searchsorted(weights.cumsum()[:-1], places)]
     model = examples.tokyo(2)
-    print(exact, found := logp_at(model, {"variance_log__": np.log(1e-4)}, [model["y"]]))
+    found = logp_at(model, {"variance_log__": np.log(1e-4)}, [model["y"]])
+    study(
+        "nonlinear", "Tokyo rainfall, second-order walk, quadrature", f"{found:.2f}", f"{exact:.2f}"
+    )
     assert found == pytest.approx(exact, abs=0.5)
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("case", ["tokyo_1", "tokyo_2", "volatility"])
 def test_the_grid_agrees_with_nuts(case):
-    require("pound_dollar.csv" if case == "volatility" else "tokyo_rainfall.csv")
     model = examples.volatility() if case == "volatility" else examples.tokyo(int(case[-1]))
     (learner := dp.GridFilter(model)).run(progressbar=False)
     start = time.perf_counter()

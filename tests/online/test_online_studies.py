@@ -1,4 +1,4 @@
-"""The particle filter beside the batch sampler. Each prints the figures that the docs quote."""
+"""The particle filter beside the batch sampler. They fill tables of `docs/figures`."""
 
 import numpy as np
 import pymc as pm
@@ -6,6 +6,7 @@ import pytest
 
 import pymc_dpssm as dp
 from benchmarks import tracking_peers as peers
+from benchmarks.report import study
 from benchmarks.timing import jumpy_walk
 from benchmarks.tracking import creatinine_model
 from tests.support.helpers import sample
@@ -38,15 +39,11 @@ def test_lagged_jump_probabilities_agree_with_the_batch_sampler():
             (runs[:, peers.JUMPS] > 0.5).mean(),
             (np.delete(runs, peers.JUMPS, 1) > 0.5).sum(),
         )
-        print(
-            proposal,
-            "gap",
-            gaps[proposal].mean(),
-            gaps[proposal].max(),
-            "found",
-            found,
-            "false",
-            false,
+        summary = f"mean {gaps[proposal].mean():.3f}, largest {gaps[proposal].max():.3f}"
+        study(
+            "particle_filter",
+            f'gap to the batch jump probabilities, `proposal="{proposal}"`',
+            summary,
         )
         if proposal == "likelihood":
             assert (found, false) == (1, 0)
@@ -79,11 +76,11 @@ def test_learned_clusters_predict_as_well_as_the_true_law(noise_sd):
                 [(best - result.log_density)[1500:].mean(), tracker.log_evidence, distance, shift]
             )
         losses[learn] = np.mean(rows, axis=0)[0]
-        print(
-            "learning",
-            learn,
-            "loss, evidence, CDF gap, state gap in sds",
-            np.mean(rows, 0),
-            np.std(rows, 0),
+        what = f"{'learned' if learn else 'frozen'} clusters, noise sd {noise_sd}"
+        study("particle_filter", f"log score lost per point, {what}", f"{losses[learn]:.3f}")
+        study(
+            "particle_filter",
+            f"gap to the batch noise's distribution function, {what}",
+            f"{np.mean(rows, 0)[2]:.2f}",
         )
     assert losses[True] < 0.02

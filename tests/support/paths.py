@@ -4,4 +4,3 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 RELEASED = ROOT / "tests" / "released"  # files written by earlier releases
-REAL_DATA = ROOT.parent / "shared" / "data"  # not part of the repository

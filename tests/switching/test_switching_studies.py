@@ -1,4 +1,4 @@
-"""Whole studies of switching models. Each prints the figures that the docs quote."""
+"""Whole studies of switching models. They fill tables of `docs/figures`."""
 
 import time
 
@@ -7,22 +7,18 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import signal
+from scipy import optimize, signal, stats
 
 import pymc_dpssm as dp
-from benchmarks import plants
+from benchmarks import datasets, plants
+from benchmarks.datasets import read
+from benchmarks.report import add, study
+from pymc_dpssm.steps.closing_checks import noise_disagreements
 from tests.support import tanks
-from tests.support.paths import REAL_DATA
 
 pytestmark = [pytest.mark.pymc, pytest.mark.validate]
 DRAWS = ("chain", "draw")
 QUIET = {"random_seed": 1, "progressbar": False}
-
-
-def read(name):
-    if not (REAL_DATA / name).exists():
-        pytest.skip(f"{name} is not distributed with the project")
-    return pd.read_csv(REAL_DATA / name)
 
 
 @pytest.mark.parametrize(
@@ -35,28 +31,41 @@ def test_example_1_from_a_cold_start(prior):
         dp.JumpMarkovSystem("s", 2, 1, u, y[:, 0], prior)
         posterior = dp.relabel(pm.sample(chains=4, **QUIET), "s").posterior
     print(f"{time.perf_counter() - start:.0f} s")
+    rhats = []
     for kind in "PADR":
         draws = posterior[f"s_{kind}"].to_dataset(name="x")
         low, high = draws.x.quantile([0.005, 0.995], DRAWS).values
         rhat = float(az.rhat(draws).x.max())
         print(kind, rhat, float(az.ess(draws).x.min()), low.ravel(), high.ravel())
+        rhats.append(rhat)
         assert rhat <= 1.02
         assert ((low <= truth[kind]) & (truth[kind] <= high)).all()
+    what = f"Example 1, {'the default' if prior is None else 'the published'} prior"
+    study("jump_markov", f"{what}: largest R-hat of P, A, D and R", f"{max(rhats):.3f}")
 
 
 def test_example_2_from_a_cold_start():
     u, y, regime = plants.run(plants.example_2(), 5000, 0)
     start = time.perf_counter()
-    with pm.Model():
+    with pm.Model() as model:
         dp.JumpMarkovSystem("s", 3, 3, u, y[:, 0])
         idata = pm.sample(500, tune=300, chains=2, **QUIET)
         print(f"{time.perf_counter() - start:.0f} s")
         shares = dp.regime_probability(idata, "s").values
         bands = dp.frequency_response(idata, "s", prob=0.997)  # the paper's three sds
         print(rhats := az.rhat(dp.diagnostics(idata, "s")).max())
+    messages = noise_disagreements(idata, model)
+    study("jump_markov", "Example 2: R-hat of the logp", f"{rhats['s_logp']:.2f}")
+    study(
+        "jump_markov",
+        "Example 2: R-hat of R",
+        f"{rhats['s_R']:.2f}" + ", with a warning" * len(messages),
+    )
+    assert messages or rhats["s_R"] < 1.1
     assert rhats["s_logp"] < 1.05  # chains in different modes would make the bands wide
     numbers = [int(shares[regime == k].mean(axis=0).argmax()) for k in range(3)]
-    print("right regime", np.mean(shares.argmax(axis=1) == np.take(numbers, regime)))
+    right = np.mean(shares.argmax(axis=1) == np.take(numbers, regime))
+    study("jump_markov", "Example 2: regimes that are right", f"{right:.0%}")
     assert sorted(numbers) == [0, 1, 2]
     for k, transfer in zip(numbers, plants.TRANSFERS, strict=True):
         exact, band = signal.freqz(*transfer, bands.frequency.values)[1], bands.sel(regime=k)
@@ -76,7 +85,11 @@ def test_the_number_of_regimes_is_found(regimes):
     with pm.Model():
         dp.JumpMarkovSystem("s", dp.StickyDP(), 1, u, y[:, 0])
         counts = pm.sample(500, tune=300, chains=2, **QUIET).posterior["s_n_regimes"].values
-    print([np.bincount(chain) / len(chain) for chain in counts])
+    study(
+        "jump_markov",
+        f"`StickyDP`: probability of the true count, {regimes}",
+        f"{np.mean(counts == regimes):.2f}",
+    )
     assert all(np.bincount(chain).argmax() == regimes for chain in counts)
 
 
@@ -99,15 +112,14 @@ def test_surplus_regimes_empty_out():
 
 
 def hamilton(P, means, coefs, sigma):
-    growth = read("us_gnp_hamilton.csv")
-    y = growth.set_index(pd.PeriodIndex(growth["quarter"], freq="Q"))["gnp_growth"]
+    y = datasets.hamilton()[0]
     cycle = dp.Autoregressive(coefs, dp.Gaussian(sigma), initial_cov="stationary")
     levels = [dp.Gaussian(0, mean=means[k]) for k in (0, 1)]
     dp.SwitchingStateSpace("gnp", dp.MarkovChain("z", P, steps=len(y)), cycle, levels, observed=y)
 
 
 def test_hamilton_at_the_reference_parameters():
-    reference = read("us_gnp_hamilton_reference.csv")["ar4_smoothed_p_high"].values[8:]
+    reference = datasets.hamilton()[1].values[8:]
     with pm.Model():
         P = [[0.754673, 0.245327], [0.095915, 0.904085]]
         coefs = [0.013486, -0.057521, -0.246983, -0.212923]
@@ -118,7 +130,11 @@ def test_hamilton_at_the_reference_parameters():
     errors = np.maximum(
         batches.std(axis=0) / 50**0.5, np.sqrt(reference * (1 - reference) / 40_000)
     )
-    print("largest gap", gaps.max(), "in standard errors", (gaps / errors).max())
+    study(
+        "hamilton",
+        "largest gap to EViews' smoothed probabilities, at its parameters",
+        f"{gaps.max():.3f}",
+    )
     assert (gaps < 4 * errors).all()
 
 
@@ -138,7 +154,12 @@ def test_hamilton_fitted_finds_the_recessions():
     peaks, inside = [low[a:b].max() for a, b in recessions], pd.Series(False, low.index)
     for first, last in recessions:
         inside[first:last] = True
-    print(np.round(peaks, 2), "agreement", ((low > 0.5) == inside).mean())
+    study("hamilton", "least peak probability in the seven recessions", f"{min(peaks):.2f}")
+    study(
+        "hamilton",
+        "quarters that agree with the NBER's dates",
+        f"{((low > 0.5) == inside).mean():.0%}",
+    )
     assert min(peaks) > 0.5
     assert ((low > 0.5) == inside).mean() > 0.85
 
@@ -153,20 +174,16 @@ def held_out(regimes, order, inputs, y, new_inputs, new_y):
     # The first points mostly score the initial state's prior.
     score, error = (
         float(ahead.log_score[10:].mean()),
-        float((ahead.residual[10:] ** 2).mean() ** 0.5),
+        float(((run - new_y)[100:] ** 2).mean() ** 0.5),
     )
-    print(
-        f"{regimes} regimes: log score {score:.3f}, one-step error {error:.4f}, simulation error",
-        f"{float(((run - new_y)[100:] ** 2).mean() ** 0.5):.3f}, logp by chain",
-        idata.posterior["s_logp"].mean("draw").values.round(),
-        np.bincount(likeliest),
-    )
+    summary = f"log score {score:.2f}, simulation error {error:.2f} V"
+    study("tanks", f"`JumpMarkovSystem`, {regimes} regime{'s' * (regimes > 1)}", summary)
     return score, likeliest
 
 
 def test_cascaded_tanks_are_predicted_better_by_regimes():
     records = []
-    for _, record in read("cascaded_tanks.csv").groupby("record"):
+    for _, record in read("cascaded_tanks").groupby("record"):
         records += [record[["pump_voltage"]].assign(one=1.0).values, record["level_voltage"].values]
     linear = held_out(1, 2, *records)[0]
     for regimes in (2, 3):
@@ -180,7 +197,7 @@ def test_cascaded_tanks_are_predicted_better_by_regimes():
 def test_cascaded_tanks_are_simulated_better_when_the_pump_drives_the_switches():
     records = {
         name: (record["pump_voltage"].values, record["level_voltage"].values)
-        for name, record in read("cascaded_tanks.csv").groupby("record")
+        for name, record in read("cascaded_tanks").groupby("record")
     }
     errors = {}
     for kind, used in (("driven", [1, 1, 1]), ("constant", [1, 0, 0])):
@@ -193,18 +210,58 @@ def test_cascaded_tanks_are_simulated_better_when_the_pump_drives_the_switches()
             print(
                 f"{name}: {errors[kind, name]:.3f}, from 100 on {squares[100:].mean() ** 0.5:.3f}"
             )
+    for kind, peer in (("constant", "linear ARX: 0.685 V"), ("driven", "nonlinear models: 0.41 V")):
+        summary = f"simulation error {errors[kind, 'test']:.3f} V"
+        study("tanks", f"four regimes of overflow, {kind} `P`", summary, peer)
     assert errors["driven", "test"] < min(errors["constant", "test"], 0.685)  # a published ARX's
 
 
-def test_dancing_bees_are_predicted_better_by_regimes():
-    bees = read("dancing_bees.csv").query("sequence == 4")
-    y, ones, half = bees[["x", "y", "angle"]].values, np.ones(len(bees)), 2 * len(bees) // 3
-    records = ones[:half], y[:half], ones[half:], y[half:]
-    linear, (score, likeliest) = held_out(1, 3, *records)[0], held_out(3, 3, *records)
-    marked, found = (
-        np.flatnonzero(bees["phase_change"][:half]),
-        np.flatnonzero(np.diff(likeliest)) + 1,
+def f1_score(marked, found, margin=5):
+    """Of changes, each of which may match one marked change within the margin."""
+    is_near = np.abs(np.subtract.outer(marked, found)) <= margin
+    matched = is_near[optimize.linear_sum_assignment(is_near, maximize=True)].sum()
+    return 2 * matched / (len(marked) + len(found))
+
+
+def covering(marked, found, n_times):
+    """The mean overlap of each marked segment with the found one that matches it best."""
+    true, ours = (
+        np.searchsorted(changes, np.arange(n_times), "right") for changes in (marked, found)
     )
-    near = np.abs(np.subtract.outer(marked, found)) <= 5
-    print(f"{near.any(axis=1).sum()} of {len(marked)} marked changes, from {len(found)} switches")
-    assert score > linear
+    shared = pd.crosstab(true, ours).to_numpy()
+    sizes = shared.sum(axis=1)
+    return sizes @ (shared / (sizes[:, None] + shared.sum(axis=0) - shared)).max(axis=1) / n_times
+
+
+def test_the_scores_of_a_segmentation():
+    assert f1_score([10, 12, 50], [11, 70]) == pytest.approx(2 / 5)
+    assert covering([4], [2], 8) == pytest.approx((2 / 4 + 4 / 6) / 2)
+
+
+@pytest.mark.parametrize("track", range(1, 7))
+def test_a_switching_autoregression_segments_the_dancing_bees(track):
+    bees = read("dancing_bees").query("sequence == @track")
+    frames = stats.zscore(bees[["x", "y", "angle"]].to_numpy())
+    # A first-order vector autoregression, written for the change from the last frame.
+    before, changes = np.c_[frames[:-1], np.ones(len(frames) - 1)], np.diff(frames, axis=0)
+    y = changes / changes.std(axis=0)
+    with pm.Model():
+        regime = dp.MarkovChain("z", pm.Dirichlet("P", 1 + 100 * np.eye(3)), steps=len(y))
+        coefs, sds = pm.Normal("coefs", shape=(3, 3, 4)), pm.LogNormal("sds", -0.5, 1, shape=(3, 3))
+        systems = [
+            dp.LinearSystem(0, np.zeros((3, 1)), None, feedthrough=coefs[k], initial_cov=0)
+            for k in range(3)
+        ]
+        noises = [dp.Gaussian(sds[k]) for k in range(3)]
+        dp.SwitchingStateSpace("y", regime, systems, noises, inputs=before, observed=y)
+        idata = dp.sample(150, tune=250, chains=4, **QUIET)
+    # Chains settle in different modes, so the likeliest is taken, as is usual for these data.
+    paths = idata.posterior["z"].values[idata.sample_stats["lp"].mean("draw").values.argmax()]
+    found = np.flatnonzero(np.diff(stats.mode(paths).mode)) + 2
+    marked = np.flatnonzero(bees["phase_change"])
+    evenly = np.linspace(0, len(bees), len(marked) + 2)[1:-1].round()
+    scores = [(f1_score(marked, c), covering(marked, c, len(bees))) for c in (found, evenly)]
+    cells = {"Track": f"{track}", "Marked changes": f"{len(marked)}", "Found": f"{len(found)}"}
+    columns = "F1", "Covering", "F1 of even spacing", "Covering of even spacing"
+    add("bees", cells | {c: f"{s:.2f}" for c, s in zip(columns, np.ravel(scores), strict=True)})
+    assert scores[0][0] > scores[1][0]

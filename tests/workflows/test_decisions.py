@@ -8,12 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_dpssm as dp
+from benchmarks.datasets import read
+from benchmarks.report import study
 from pymc_dpssm.workflows.decisions.scores import crps, seasonal_naive
 from tests.support.helpers import PLAIN
-from tests.support.paths import REAL_DATA
 from tests.workflows.test_structural import BROKEN, in_process  # noqa: F401
-
-NEEDS_DATA = pytest.mark.skipif(not REAL_DATA.exists(), reason="the data are not distributed")
 
 
 def test_the_crps_of_gaussian_draws_has_its_closed_form():
@@ -107,23 +106,32 @@ def test_an_effect_is_measured_from_the_level_after_an_earlier_shift():
     assert len(impact.plot()) == 3 and "x1 (1.00)" in repr(impact)
 
 
-@NEEDS_DATA
 @pytest.mark.validate
 def test_the_vignette_has_its_published_effect():
-    table = pd.read_csv(REAL_DATA / "causalimpact_vignette.csv", index_col="t")
+    table = read("causalimpact_vignette").set_index("t")
     impact = dp.causal_impact(table["y"], 71, table[["x1"]], random_seed=1)
-    print(summary := impact.summary(0.95))
-    mean, _, lower, upper = summary.loc["cumulative"]
+    mean, _, lower, upper = impact.summary(0.95).loc["cumulative"]
+    found = f"{mean:.0f} (95% interval {lower:.0f} to {upper:.0f})"
+    study(
+        "published_effects",
+        "the CausalImpact vignette's cumulative effect",
+        found,
+        "316 (295 to 337)",
+    )
     assert 295 < mean < 337 and lower < 300 < upper and upper - lower < 2 * (337 - 295)
 
 
-@NEEDS_DATA
 @pytest.mark.validate
 @pytest.mark.filterwarnings("error::pymc_dpssm.IdentifiabilityWarning")
 def test_californias_tobacco_law_has_its_published_effect():
-    rows = pd.read_csv(REAL_DATA / "prop99.csv")
+    rows = read("prop99")
     packs = rows.pivot(index="Year", columns="State", values="PacksPerCapita")
     impact = dp.causal_impact(packs.pop("California"), 1989, packs, random_seed=1)
-    print(impact)
-    mean = float(impact.average.mean())
+    mean, _, lower, upper = impact.summary().loc["average"]
+    study(
+        "published_effects",
+        "California's tobacco law, in packs per head and year",
+        f"{mean:.1f} (90% interval {lower:.1f} to {upper:.1f})",
+        "-19.6 by synthetic control, with a standard error of 9.9",
+    )
     assert abs(mean + 19.6) < 9.9 and abs(mean + 15.6) < 8.4
