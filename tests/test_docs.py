@@ -1,4 +1,4 @@
-"""The manual's examples run, its links and API reference are current, and docstrings are there."""
+"""The manual's examples run, its links and tables are in order, and docstrings are there."""
 
 import ast
 import inspect
@@ -6,32 +6,22 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-import arviz as az
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 
 import pymc_dpssm as dp
+from benchmarks import report
+from docs.pictures import IMPORTED
 from tests.support.helpers import PLAIN
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SECTIONS = {
-    "In one call": ("workflows.",),
-    "Models": ("distributions.",),
-    "Systems, noises and data": ("specs.",),
-    "Sampling": ("sampling.",),
-    "Results": ("analysis.",),
-    "Plots": ("plots.",),
-    "Online": ("online.",),
-    "Many fits": ("fleet.",),
-    "Steps": ("steps.",),
-}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Their examples start workers or compile much, which takes too long for the quick tests.
-SLOW = "fleets", "forecasting", "causal_impact", "change_points", "switching", "bursts"
-WITH_METHODS = "In one call", "Models", "Online", "Many fits"
+SLOW = (
+    *("fleets", "forecasting", "causal_impact", "change_points", "switching", "bursts"),
+    *("tutorial", "birth_death"),
+)
 
 
 def blocks_of(page):
@@ -54,8 +44,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(dp, "sample", brief)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    if page.name != "README.md":
-        names |= {"az": az, "np": np, "pd": pd, "pm": pm, "dp": dp}
+    if page.stem not in ("README", "tutorial"):
+        names |= IMPORTED
     for block in blocks_of(page):
         exec(compile(block, page.name, "exec"), names)
     plt.close("all")
@@ -73,54 +63,26 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def row_of(name, member):
-    called = vars(member).get("__new__", member) if inspect.isclass(member) else member
-    if isinstance(member, property) or (inspect.isclass(member) and issubclass(member, Warning)):
-        arguments = ""
-    else:
-        signature = inspect.signature(called)
-        shown = [
-            argument.replace(annotation=argument.empty)
-            for argument in signature.parameters.values()
-        ]
-        shown = [argument for argument in shown if argument.name not in ("self", "cls")]
-        arguments = str(signature.replace(parameters=shown, return_annotation=signature.empty))
-    arguments = re.sub(r"<function (\w+) at \w+>", r"\1", arguments)
-    summary = " ".join(inspect.getdoc(member).partition("\n\n")[0].split()).replace("|", r"\|")
-    return f"| **`{name}`**{f'`{arguments}`' if arguments else ''} | {summary} |".replace(
-        "`**`", "`** `"
-    )
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(dp.__all__)
 
 
-def api_reference():
-    lines = [
-        "# API reference",
-        "",
-        "Every public name of `pymc_dpssm`. `help(dp.StateSpace)` and the like give each argument,",
-        "the shapes and an example.",
+def test_every_table_of_figures_has_one_place_and_says_where_its_rows_were_measured():
+    tables = [table for page in PAGES for table in report.TABLE.findall(page.read_text("utf-8"))]
+    assert len({name for _, name, _, _ in tables}) == len(tables) > 0
+    assert [name for _, name, text, _ in tables if "| Commit |" not in text] == []
+
+
+def test_new_figures_replace_their_rows_and_keep_the_others():
+    def row(label, value, commit):
+        return {"cells": {"What": label, "Value": value, "Commit": commit}, "machine": commit * 2}
+
+    first = report.merged("", [row("a", "1", "x"), row("b", "2", "y")])
+    assert report.merged(first, [row("a", "3", "z")]).split("\n")[2:-2] == [
+        *("| a | 3 | z |", "| b | 2 | y |", ""),
+        *("Commit y ran on yy.", "Commit z ran on zz."),
     ]
-    for title, layers in SECTIONS.items():
-        lines += ["", f"## {title}", "", "| Name | Is or does |", "| --- | --- |"]
-        for name in dp.__all__:
-            member = getattr(dp, name)
-            if not member.__module__.removeprefix("pymc_dpssm.").startswith(layers):
-                continue
-            lines.append(row_of(name, member))
-            for attribute, method in inspect.getmembers(member) if title in WITH_METHODS else ():
-                source = getattr(getattr(method, "fget", method), "__module__", None) or ""
-                if (
-                    source.startswith("pymc_dpssm")
-                    and attribute[0] != "_"
-                    and inspect.getdoc(method)
-                ):
-                    lines.append(row_of(f"{name}.{attribute}", method))
-    return "\n".join(lines) + "\n"
-
-
-def test_the_api_reference_is_current():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert text == api_reference(), "Run python -m tests.test_docs"
-    assert all(f"`{name}`" in text for name in dp.__all__)
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +116,3 @@ def test_every_public_docstring_has_see_also():
     # Not `inspect.getdoc`, which would accept a base class's docstring.
     docstrings = {name: inspect.cleandoc(getattr(dp, name).__doc__ or "") for name in dp.__all__}
     assert [name for name, text in docstrings.items() if "\nSee Also\n--------\n" not in text] == []
-
-
-if __name__ == "__main__":
-    (ROOT / "docs/api.md").write_text(api_reference(), "utf-8")
