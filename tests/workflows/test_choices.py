@@ -166,3 +166,21 @@ def test_a_season_drifts_only_where_it_changes():
         turning = np.sin(T * np.pi / 6 + T / 60) + np.sin(T * np.pi / 3 - T / 60)
         drifts += [chosen(noise + 4 * wave).seasons[0].drifts for wave in (WAVE, turning)]
     assert drifts[0] <= 5 and drifts[1] == 20
+
+
+@pytest.mark.parametrize(("period", "n_times"), [(24, 1000), (12, 900), (4, 2000)])
+def test_a_long_series_keeps_a_season_of_even_period(period, n_times):
+    rng = np.random.default_rng(0)
+    choices = chosen(
+        np.resize(rng.normal(0, 5, period), n_times) + rng.normal(size=n_times), [period]
+    )
+    assert [season.period for season in choices.seasons] == [period]
+    assert choices.step == pytest.approx(1, abs=0.1)
+
+
+def test_rare_sales_are_not_all_outliers():
+    for rng in map(np.random.default_rng, range(10)):
+        y = (rng.random(60) < 0.2) * rng.gamma(4, 20, 60)
+        assert chosen(y, ()).step == pytest.approx(
+            max(pilot_regression(y, np.zeros((60, 0))).step, 1e-4 * y.std())
+        )

@@ -71,7 +71,9 @@ def from_scale(z: Any, power: float) -> Any:
 
 def _waves(period: float, harmonics: int, n_times: int) -> Array:
     """Cosines and sines (T, 2 harmonics), in pairs."""
-    angles = 2 * np.pi / period * np.outer(np.arange(n_times), np.arange(1, harmonics + 1))
+    # Within one period, the sine at half of it rounds to zero however long the series is.
+    phases = np.outer(np.arange(n_times), np.arange(1, harmonics + 1)) % period
+    angles = 2 * np.pi / period * phases
     return np.stack([np.cos(angles), np.sin(angles)], axis=2).round(12).reshape(n_times, -1)
 
 

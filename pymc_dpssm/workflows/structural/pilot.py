@@ -108,7 +108,11 @@ def _likeliest_intervention(pilot: Pilot) -> tuple[int, bool]:
 def interventions(z: Array, columns: Array) -> Array:
     """Columns (T, j) for the outliers and level shifts that a regression on `columns` leaves."""
     times, steps = np.flatnonzero(~np.isnan(z))[1:], np.arange(len(z))
-    found, pilot = np.zeros((len(z), 0)), pilot_regression(z, columns)
+    found = np.zeros((len(z), 0))
+    # Among mostly equal values, as in rare sales, every other value would be an outlier.
+    if 2 * np.count_nonzero(np.diff(z[~np.isnan(z)])) < len(times):
+        return found
+    pilot = pilot_regression(z, columns)
     for _ in range(min(_MOST_INTERVENTIONS, (pilot.freedom - SPARE_POINTS + 3) // 5)):
         place, is_shift = _likeliest_intervention(pilot)
         column = steps >= times[place] if is_shift else steps == times[place]
@@ -130,7 +134,8 @@ def interventions(z: Array, columns: Array) -> Array:
 def chance_of_drift(pilot: Pilot, waves: Array) -> float:
     """The p-value of the test of Canova and Hansen (1995) that a season's effects are constant.
 
-    `waves` (residuals, k) are the season's columns at the times of the pilot's residuals.
+    `waves` (residuals, k) are the season's columns at the times of the pilot's residuals. Their
+    scores are taken as uncorrelated, so gaps or a noisy month make it reject too often.
     """
     waves = waves[:, waves.any(axis=0)]
     errors = np.clip(pilot.residuals, -_CLIP * pilot.step, _CLIP * pilot.step)
