@@ -18,6 +18,7 @@ from benchmarks import report
 LEVELS = np.arange(1, 20) / 20  # of the quantiles by which every method is scored
 METHODS = "structural", "AutoETS", "Theta", "Prophet"
 KINDS = "yearly", "quarterly", "monthly", "other", "all"
+_PUBLISHED = "m3", "m3_spoiled", "tourism"
 FOLDER = Path(__file__).parents[1] / "build" / "competitions"
 
 
@@ -101,9 +102,10 @@ def compare(given):
         if set(numbers) <= (done := stored(method, given)[1]).keys():
             table = pd.DataFrame([done[number] for number in numbers])
             tables[method] = pd.concat([table, table.assign(type="all")]).groupby("type")
-    if "structural" not in tables:
+    if "structural" not in tables or name not in _PUBLISHED:
         return
-    measured_at = stored("structural", given)[1][numbers[-1]].get("commit")
+    done = stored("structural", given)[1]
+    measured_at = ", ".join(dict.fromkeys(done[number]["commit"] for number in numbers))
     for score, form in (("MASE", ".3f"), ("CRPS", ".3f"), ("coverage", ".1%")):
         for kind, count in tables["structural"].size().reindex(KINDS).dropna().items():
             cells = {method: format(t[score].mean()[kind], form) for method, t in tables.items()}

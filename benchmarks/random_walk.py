@@ -12,16 +12,16 @@ from benchmarks.timing import compare_fits, header, jumpy_walk
 KAPPA, NU, SCALE, STICKS = 0.05, 2.0, 0.015, 15
 
 
-def ours(y):
+def ours(y, draws):
     with pm.Model():
         noise = dp.DPMixture("steps", base=dp.NormalInverseWishart(0, KAPPA, NU, SCALE))
         level = dp.Level(noise, initial_mean=0, initial_cov=100)
         dp.StateSpace("y", level, dp.Gaussian(pm.HalfNormal("sd", 1)), observed=y)
-        idata = pm.sample(random_seed=1, progressbar=False)
+        idata = pm.sample(draws, tune=draws, random_seed=1, progressbar=False)
         return idata.posterior["sd"], dp.sample_states(idata, "y", random_seed=1).state
 
 
-def plain(y):
+def plain(y, draws):
     with pm.Model():
         weights = pm.StickBreakingWeights("weights", pm.Gamma("alpha", 2, 2), STICKS - 1)
         variances = pm.InverseGamma("variances", NU / 2, SCALE / 2, shape=STICKS)
@@ -32,13 +32,16 @@ def plain(y):
             "walk", pm.logp(pm.NormalMixture.dist(weights, means, variances**0.5), increments)
         )
         pm.Normal("y", state, pm.HalfNormal("sd", 1), observed=y)
-        idata = pm.sample(nuts_sampler="nutpie", chains=2, random_seed=1, progressbar=False)
+        idata = pm.sample(
+            draws, tune=draws, nuts_sampler="nutpie", chains=2, random_seed=1, progressbar=False
+        )
     return idata.posterior["sd"], idata.posterior["state"]
 
 
 def speed(fit, y):
+    fit(y, 10)  # so that neither side compiles
     start = time.perf_counter()
-    sd, state = (draws.to_dataset(name="x") for draws in fit(y))
+    sd, state = (draws.to_dataset(name="x") for draws in fit(y, 1000))
     elapsed, ess = time.perf_counter() - start, float(az.ess(state)["x"].min())
     return ess, elapsed, max(float(az.rhat(draws)["x"].max()) for draws in (sd, state))
 

@@ -70,12 +70,12 @@ def merged(text, new_rows):
     )
     for row in new_rows:
         rows[next(iter(row["cells"].values()))] = row["cells"]
-        machines.append((row["cells"]["Commit"], row["machine"]))
+        machines += [(name, row["machine"]) for name in row["cells"]["Commit"].split(", ")]
     named = [column for row in [*(row["cells"] for row in new_rows), columns] for column in row]
     columns = [c for c in dict.fromkeys(named) if any(row.get(c) for row in rows.values())]
     cells = [columns, ["---"] * len(columns)]
     cells += [[row.get(column, "") for column in columns] for row in rows.values()]
-    used = {row["Commit"] for row in rows.values()}
+    used = {name for row in rows.values() for name in row["Commit"].split(", ")}
     runs = "".join(f"Commit {c} ran on {on}.\n" for c, on in dict(machines).items() if c in used)
     return "".join(f"| {' | '.join(row)} |\n" for row in cells) + "\n" + runs + "\n" * bool(runs)
 

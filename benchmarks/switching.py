@@ -25,15 +25,15 @@ def priors():
     return pm.Dirichlet("P", [[10, 1], [1, 10]]), sds, pm.HalfNormal("noise", 1)
 
 
-def ours(y):
+def ours(y, draws):
     P, sds, noise = priors()
     levels = [dp.Level(dp.Gaussian(sds[k]), 0, 100) for k in (0, 1)]
     regime = dp.MarkovChain("z", P, [0.5, 0.5], N_TIMES)
     dp.SwitchingStateSpace("y", regime, levels, dp.Gaussian(noise), observed=y)
-    return pm.sample(random_seed=1, quiet=True)
+    return pm.sample(draws, tune=draws, random_seed=1, quiet=True)
 
 
-def pymc_extras(y):
+def pymc_extras(y, draws):
     P, sds, noise = priors()
     first = pm.Categorical.dist([0.5, 0.5])
     regime = DiscreteMarkovChain("z", P=P, init_dist=first, steps=N_TIMES - 1)
@@ -41,13 +41,17 @@ def pymc_extras(y):
     increments = pt.diff(pt.concatenate([[pm.Normal("start", 0, 10)], state]))
     pm.Potential("walk", pm.logp(pm.Normal.dist(0, sds[regime]), increments))
     pm.Normal("y", state, noise, observed=y)
-    return pm.sample(random_seed=1, quiet=True, initvals={"z": np.ones(N_TIMES, int)})
+    return pm.sample(
+        draws, tune=draws, random_seed=1, quiet=True, initvals={"z": np.ones(N_TIMES, int)}
+    )
 
 
 def speeds(fit, y):
+    with pm.Model():
+        fit(y, 10)  # so that neither side compiles
     start = time.perf_counter()
     with pm.Model():
-        posterior = fit(y).posterior
+        posterior = fit(y, 1000).posterior
     whole = time.perf_counter() - start
     draws = posterior.to_dataset()[["P", "sds", "noise"]].assign(wild=posterior["z"].mean(axis=2))
     ess = min(float(sizes.min()) for sizes in az.ess(draws).data_vars.values())

@@ -203,12 +203,13 @@ def test_loo_weighs_gaussian_against_dp_noise(freedom):
             noise = centred if name == "DP" else dp.Gaussian(pm.HalfNormal("sd", 3))
             dp.StateSpace("y", dp.Level(dp.Gaussian(pm.HalfNormal("walk"))), noise, observed=y)
         fits[name] = dp.log_likelihood(sample(model, 500, tune=300), "y", model=model)
-    table = az.compare(fits)
-    elpd = table["elpd" if "elpd" in table else "elpd_loo"]
+    elpd = {name: az.loo(fit, pointwise=True) for name, fit in fits.items()}
+    elpd = {name: loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i for name, loo in elpd.items()}
+    gains = (elpd["DP"] - elpd["Gaussian"]).values
     errors = "Student-t" if freedom == 2 else "Gaussian"
-    gain = f"{elpd['DP'] - elpd['Gaussian']:.0f}, with a standard error of {table['dse'].max():.0f}"
+    gain = f"{gains.sum():.0f}, with a standard error of {gains.std() * len(y) ** 0.5:.0f}"
     study("mixtures", f"gain in elpd over Gaussian noise, under {errors} errors", gain)
-    assert elpd["DP"] - elpd["Gaussian"] > (10 if freedom == 2 else -4)
+    assert gains.sum() > (10 if freedom == 2 else -4)
 
 
 @pytest.mark.parametrize("seed", [100, 101, 109, 110])

@@ -13,7 +13,7 @@ from benchmarks import nonlinear_models as examples
 from benchmarks.report import study
 from tests.support.helpers import logp_at
 
-pytestmark = pytest.mark.pymc
+pytestmark = [pytest.mark.pymc, pytest.mark.validate]
 LEVELS = np.array([0.025, 0.5, 0.975])
 VOLATILITY = {"mu": -0.9, "phi_logodds__": special.logit(0.97), "variance_log__": np.log(0.03)}
 
@@ -34,7 +34,6 @@ def test_the_log_likelihood_of_the_pound_dollar_returns(filter):
     assert found == pytest.approx(-918.76, abs=0.01 if filter == "point_mass" else 0.5)
 
 
-@pytest.mark.validate
 def test_the_second_order_walk_matches_a_large_particle_filter():
     rng, exact = np.random.default_rng(0), 0
     x = rng.multivariate_normal([-1, -1], [[1, 1], [1, 1.01]], 200_000).T
@@ -52,7 +51,6 @@ def test_the_second_order_walk_matches_a_large_particle_filter():
     assert found == pytest.approx(exact, abs=0.5)
 
 
-@pytest.mark.validate
 @pytest.mark.parametrize("case", ["tokyo_1", "tokyo_2", "volatility"])
 def test_the_grid_agrees_with_nuts(case):
     model = examples.volatility() if case == "volatility" else examples.tokyo(int(case[-1]))
@@ -71,7 +69,6 @@ def test_the_grid_agrees_with_nuts(case):
         assert (np.abs(shares - LEVELS) < 4 * np.sqrt(LEVELS * (1 - LEVELS) / sizes)).all()
 
 
-@pytest.mark.validate
 def test_intervals_cover_the_growth_models_variances():
     covered = []
     for seed in range(24):
