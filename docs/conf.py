@@ -1,5 +1,7 @@
 """Sphinx's settings. The repository is the source folder, so links work on a code host too."""
 
+from pathlib import Path
+
 import pymc_dpssm
 
 project, release = "pymc_dpssm", pymc_dpssm.__version__
@@ -7,7 +9,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpyd
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "docs/templates"]
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).parent / "templates")]
 default_role = "code"
 
 myst_heading_anchors = 3
