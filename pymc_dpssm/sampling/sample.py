@@ -133,7 +133,9 @@ def _settings(draws: Any, tune: Any, nuts: Mapping[str, Any]) -> ChainSettings:
     target = nuts.get("target_accept", 0.8)
     if not (isinstance(target, int | float | np.number) and 0 < target < 1):
         raise ValueError(f"`target_accept` must be a number in (0, 1), got {target!r}.")
-    depths = {name: whole_number(nuts[name], name) for name in nuts if name != "target_accept"}
+    depths: dict[str, Any] = {
+        name: whole_number(nuts[name], name) for name in nuts if name != "target_accept"
+    }
     lengths = whole_number(draws, "draws"), whole_number(tune, "tune", 0)
     return ChainSettings(*lengths, float(target), **depths)
 
@@ -173,7 +175,10 @@ def sample_compiled(
     uses_curvature: bool = False,
     **step_options: Any,
 ) -> Any:
-    """Do as `sample` does, with the arguments of `pm.sample`, or else raise `NotCompilable`."""
+    """Do as `sample` does, with the arguments of `pm.sample`, or else raise `NotCompilable`.
+
+    `uses_curvature` fits NUTS's first metric to the logp, for a tuning too short to learn one.
+    """
     if nuts_sampler not in (None, "pymc"):
         raise NotCompilable("it was given `nuts_sampler`")
     for name, given in step_options.items():

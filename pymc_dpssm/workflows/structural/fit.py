@@ -31,7 +31,7 @@ from pymc_dpssm.workflows.structural.choices import (
     Season,
     from_scale,
 )
-from pymc_dpssm.workflows.structural.convergence import convergence_of
+from pymc_dpssm.workflows.structural.convergence import Convergence, convergence_of
 from pymc_dpssm.workflows.structural.model import (
     ERRORS,
     LEVEL_JUMP,
@@ -111,9 +111,13 @@ class StructuralFit(OneCallFit, Summarised):
         data = read_one_series(self._y)
         return pd.Series(data.values[:, 0], data.layout.index.rename("time"), name="observed")
 
+    @cached_property
+    def _convergence(self) -> Convergence:
+        return convergence_of(self.idata)
+
     @property
     def converged(self) -> bool:
-        return convergence_of(self.idata).is_reached
+        return self._convergence.is_reached
 
     def forecast(self, steps: int, X: Any = None, *, random_seed: Any = None) -> xr.Dataset:
         """Draw future paths, in the data's units.
@@ -221,7 +225,7 @@ class StructuralFit(OneCallFit, Summarised):
         return plot_components(self.idata, SERIES, prob=prob, thin=2, ax=ax, model=self.model)
 
     def _lines(self) -> dict[str, str]:
-        choices, data, state = self._choices, self.observed, convergence_of(self.idata)
+        choices, data, state = self._choices, self.observed, self._convergence
         scales = {0: "the logarithm", 0.5: "the square root", 1: "the data's own"}
         seasons = [
             f"{season.period:.6g} steps, {'drifting' if season.drifts else 'fixed'}"
