@@ -7,10 +7,10 @@ an edge where the density is high, an edge knot is dropped where it is low, and 
 halved where the density changes much across it.
 
 There are four additions to those rules. An edge at 0.2 of the mode can cut off several per cent of
-the mass, so it also grows by the mass beyond it, and guard points outlast a deletion. A tail is
-dropped only if its mass is low too, since a vague prior leaves a low but very long plateau. No cell
-is much wider than its neighbour, which the paper's rule allows in the tails. And a ridge across the
-axes is refined even where the marginal looks smooth.
+the mass, so it also grows by the mass beyond it, and guard points outlast a deletion. A long tail
+is dropped only if its mass is low too, since a vague prior leaves a low but very wide plateau. No
+cell is much wider than its neighbour, which the paper's rule allows in the tails. And a ridge
+across the axes is refined even where the marginal looks smooth.
 """
 
 from typing import NamedTuple
@@ -213,7 +213,10 @@ def adapt_axis(
     peak, end = largest(density), len(knots) - 1
     first, last = _range_above(density, thresholds.drop_edge * peak)
     low, high = _range_holding(knots, density, _DROPPED_MASS * thresholds.drop_edge)
-    first, last = min(first, low), max(last, high)
+    # An ordinary tail ends soon after, and is left to the guards.
+    span = knots[last] - knots[first]
+    first = low if knots[low] < knots[first] - span else first
+    last = high if knots[high] > knots[last] + span else last
     # Two guards stay on each side, a near and a far one, so that a posterior that comes back
     # finds values to interpolate between.
     low, high = _range_above(density, thresholds.drop_edge**3 * peak)

@@ -93,7 +93,7 @@ class GridFilter(GridPosterior):
     check_every : int or None, default 1
         Observations between checks of the grid. None keeps it fixed.
     add_edge, drop_edge, add_inside : float
-        The paper's thresholds, as shares of a marginal density's mode. A tail that holds more than
+        The paper's thresholds, as shares of a marginal density's mode. A long tail with more than
         a fifth of `drop_edge` in mass is kept, however low it is.
     prob : float, default 0.95
         The mass of the central intervals that `update` and `run` report.
