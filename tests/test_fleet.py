@@ -282,7 +282,6 @@ def scaled_model(y):
     return jump_model(y, y.std(), max_clusters=1)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_dpssm.ClusterLimitWarning")
 def test_series_of_other_scales_and_lengths_share_code_and_stay_themselves():
     first, y = shifted_series(), 1000 * shifted_series()[7:] + 5
     run_here(scaled_model, "first", first)
