@@ -67,6 +67,12 @@ def stored(method, given):
     return path, {row["number"]: row for row in map(json.loads, lines)}
 
 
+def by_kind(rows):
+    """The series' scores, grouped by their kind, with one more group of all."""
+    table = pd.DataFrame(rows).drop(columns=["number", "commit"], errors="ignore")
+    return pd.concat([table, table.assign(type="all")]).groupby("type")
+
+
 def run(method, predict, given):
     """Score `predict(y, period, horizon)`, which returns quantiles and any further figures."""
     FOLDER.mkdir(parents=True, exist_ok=True)
@@ -84,12 +90,7 @@ def run(method, predict, given):
         with path.open("a") as file:
             print(json.dumps(row), file=file)
     done = stored(method, given)[1]
-    table = pd.DataFrame([done[number] for number, _ in chosen if number in done])
-    table = (
-        pd.concat([table, table.assign(type="all")])
-        .drop(columns=["number", "commit"], errors="ignore")
-        .groupby("type")
-    )
+    table = by_kind([done[number] for number, _ in chosen if number in done])
     print(f"\n{method}\n", table.mean().assign(series=table.size()).round(3).to_string())
 
 
@@ -97,15 +98,14 @@ def compare(given):
     """Keep rows with the scores of every method that has finished the chosen series."""
     numbers = [number for number, _ in series(given)]
     name = given.competition.lower() + "_spoiled" * given.spoiled
-    tables = {}
+    rows = {}
     for method in METHODS:
         if set(numbers) <= (done := stored(method, given)[1]).keys():
-            table = pd.DataFrame([done[number] for number in numbers])
-            tables[method] = pd.concat([table, table.assign(type="all")]).groupby("type")
-    if "structural" not in tables or name not in _PUBLISHED:
+            rows[method] = [done[number] for number in numbers]
+    if "structural" not in rows or name not in _PUBLISHED:
         return
-    done = stored("structural", given)[1]
-    measured_at = ", ".join(dict.fromkeys(done[number]["commit"] for number in numbers))
+    tables = {method: by_kind(own) for method, own in rows.items()}
+    measured_at = ", ".join(dict.fromkeys(row["commit"] for row in rows["structural"]))
     for score, form in (("MASE", ".3f"), ("CRPS", ".3f"), ("coverage", ".1%")):
         for kind, count in tables["structural"].size().reindex(KINDS).dropna().items():
             cells = {method: format(t[score].mean()[kind], form) for method, t in tables.items()}
