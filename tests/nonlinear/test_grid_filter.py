@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as examples
+from pymc_dpssm._compat import PYMC6
 from pymc_dpssm.programs.compiler.matrices import unpack_moments
 from tests.support.helpers import PLAIN, jump_model, shifted_series
 from tests.support.paths import RELEASED
@@ -238,8 +239,11 @@ def test_the_long_plateau_of_a_vague_prior_is_kept():
         state, obs = (dp.Gaussian(cov=pm.Gamma(name, 0.001, 0.001)) for name in ("state", "obs"))
         dp.StateSpace("y", dp.Level(state), obs, observed=y)
     ours, exact = (finished(model, predict=False, refresh=refresh)[0] for refresh in (50, True))
-    # Over nine tenths of the posterior lie where the errors' variance is next to nothing.
-    assert exact.quantiles(0.9)["obs"] < 1e-6 and ours.quantiles(0.9)["obs"] < 1e-6
+    # The odds are over nine to one that the errors' variance is next to nothing. PyMC 5's logp
+    # halves them: it is -inf below the smallest float, where this prior has half of its mass.
+    odds = 9 if PYMC6 else 9 / 2
+    for found in (exact, ours):
+        assert found.quantiles(odds / (1 + odds))["obs"] < 1e-6
     assert ours.log_evidence == pytest.approx(exact.log_evidence, abs=0.05)
 
 
