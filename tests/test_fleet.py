@@ -293,10 +293,12 @@ def test_series_of_other_scales_and_lengths_share_code_and_stay_themselves():
     (fit, key, smoothed), messages = run_here(scaled_model, "y", y, reduce, ("key",))
     assert FUNCTIONS.compiled == compiled > 0
     assert key == "y" and any("max_clusters=1" in message for message in messages)
-    plain = pm.sample(model=scaled_model(y), **QUICK | {"random_seed": seeds_of("y", [1])[0]})
+    with pytest.warns(dp.ClusterLimitWarning):
+        plain = pm.sample(model=scaled_model(y), **QUICK | {"random_seed": seeds_of("y", [1])[0]})
+        again = dp.smooth(fit, "flow", model=scaled_model(y))
     for group in ("posterior", "observed_data"):
         xr.testing.assert_allclose(trace_group(fit, group), trace_group(plain, group), rtol=1e-8)
-    xr.testing.assert_identical(smoothed, dp.smooth(fit, "flow", model=scaled_model(y)))
+    xr.testing.assert_identical(smoothed, again)
 
 
 def test_a_fit_without_options_of_pymcs_own_is_that_of_dp_sample():
