@@ -2,23 +2,17 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_dpssm as dp
-from tests.support.helpers import PLAIN, fixed_trace, logp_at
+from tests.support.helpers import PLAIN, disguised, fixed_trace, logp_at
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 F, H = np.array([[0.9, 0.3], [-0.2, 0.7]]), np.array([[1.0, 0.5], [0.3, -1]])
 Y = np.random.default_rng(0).normal(size=(12, 2))
 Y[3], Y[6, 0] = np.nan, np.nan
-
-
-def disguised(x):
-    """x, in a form that is not seen to be linear."""
-    return pt.switch(x < 1e300, x, 0)
 
 
 def walk(law, filter, y=Y[:3, 1]):

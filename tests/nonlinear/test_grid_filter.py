@@ -15,7 +15,7 @@ import pymc_dpssm as dp
 from benchmarks import nonlinear_models as examples
 from pymc_dpssm._compat import PYMC6
 from pymc_dpssm.programs.compiler.matrices import unpack_moments
-from tests.support.helpers import PLAIN, jump_model, shifted_series
+from tests.support.helpers import PLAIN, disguised, jump_model, shifted_series
 from tests.support.paths import RELEASED
 
 pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("error::pymc_dpssm.AccuracyWarning")]
@@ -182,7 +182,7 @@ def test_the_identity_rule_is_exact_for_a_gaussian_likelihood_and_close_for_coun
             "y",
             lambda x, t: x,
             s,
-            lambda x, t: pm.Normal.dist(pt.switch(x < 1e300, x, 0), 1),
+            lambda x, t: pm.Normal.dist(disguised(x), 1),
             0,
             1,
             observed=NOISE[0, :30],

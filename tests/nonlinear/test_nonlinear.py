@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as examples
-from tests.support.helpers import PLAIN, fixed_trace, logp_at, sample
+from tests.support.helpers import PLAIN, disguised, fixed_trace, logp_at, sample
 
 pytestmark = [pytest.mark.pymc, pytest.mark.filterwarnings("error::pymc_dpssm.AccuracyWarning")]
 F, H = np.array([[0.9, 0.3], [-0.2, 0.7]]), np.array([[1.0, 0.5], [0.3, -1]])
@@ -22,11 +22,6 @@ START = [1.0, -1], np.array([[2, -0.5], [-0.5, 1]])
 Y = np.random.default_rng(0).normal(size=(12, 2))
 Y[3], Y[6, 0] = np.nan, np.nan
 GAUSSIAN_FILTERS = ["ekf", "ukf", "quadrature"]
-
-
-def disguised(x):
-    """x, in a form that is not seen to be linear, so that the rules have to do the work."""
-    return pt.switch(x < 1e300, x, 0)
 
 
 def linear_pair(filter, hide=disguised):

@@ -60,3 +60,8 @@ def as_idata(posterior):
         # InferenceData drops a group that has no variables.
         return az.InferenceData(posterior=posterior.assign(unused=0))
     return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def disguised(x):
+    """x, in a form that is not seen to be linear, so that a filter's rules have to do the work."""
+    return pm.math.switch(x < np.float64(1e300), x, 0)
