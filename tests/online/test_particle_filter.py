@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_dpssm as dp
 from tests.support import tiny_mixtures as tm
 from tests.support.helpers import quick_and_long
-from tests.support.mixture_models import DATA, noise_of
+from tests.support.mixture_models import DATA, system_and_errors
 from tests.support.oracle import Dense, diagonal_blocks
 from tests.support.tiny_switching import TINY as SWITCHING
 
@@ -68,9 +68,7 @@ def tiny_gaps(tiny, count, period=None, **options):
     y = DATA[:, : len(tiny.H)]
 
     def build():
-        state, obs = (noise_of(tiny), dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
-        system = dp.LinearSystem(tiny.A, tiny.H, state, initial_mean=0, initial_cov=1)
-        tracker = dp.ParticleFilter(system, obs, 40, 3, 0, **options)
+        tracker = dp.ParticleFilter(*system_and_errors(tiny, len(y), tiny.H), 40, 3, 0, **options)
         if period:
             tracker._fields |= {"period": period, "overlap": period}
         return tracker

@@ -21,21 +21,25 @@ def noise_of(tiny, name="e"):
     return dp.DPMixture(name, tm.ALPHA, base, *urn, persistence)
 
 
-def build_model(tiny, y):
+def system_and_errors(tiny, n_times, design):
     state, obs = (noise_of(tiny), dp.Gaussian(cov=0.3))[:: 1 if tiny.in_state else -1]
+    system = dp.LinearSystem(tiny.A, design, state, initial_mean=0, initial_cov=1)
+    for transition, added_design, variance in tiny.added_systems(n_times):
+        added_noise = dp.Gaussian(cov=variance) if variance else None
+        start = {"initial_mean": 0, "initial_cov": tm.ADDED_VARIANCE}
+        first_state = np.eye(len(transition))[0]
+        # In front, so that the mixture's states and noises are not the first.
+        added = dp.LinearSystem(transition, added_design, added_noise, first_state, **start)
+        system = added + system
+    return system, obs
+
+
+def build_model(tiny, y):
     with pm.Model() as model:
         design = tiny.H
         if tiny.panel:
             y = dp.Panel(tiny.members(y))
             design = design * dp.per_member(1 + np.arange(len(y.members)) % 2 / 2)
-        system = dp.LinearSystem(tiny.A, design, state, initial_mean=0, initial_cov=1)
         n_times = y.lengths.max() if tiny.panel else len(y)
-        for transition, added_design, variance in tiny.added_systems(n_times):
-            added_noise = dp.Gaussian(cov=variance) if variance else None
-            start = {"initial_mean": 0, "initial_cov": tm.ADDED_VARIANCE}
-            first_state = np.eye(len(transition))[0]
-            # In front, so that the mixture's states and noises are not the first.
-            added = dp.LinearSystem(transition, added_design, added_noise, first_state, **start)
-            system = added + system
-        dp.StateSpace("y", system, obs, observed=y)
+        dp.StateSpace("y", *system_and_errors(tiny, n_times, design), observed=y)
     return model
