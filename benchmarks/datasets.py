@@ -4,7 +4,9 @@ What a package on PyPI ships is taken from it. The rest is read from the folder 
 variable DPSSM_DATA names.
 """
 
+import ast
 import os
+from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
@@ -29,7 +31,10 @@ def read(name):
 
 def hamilton():
     """US GNP growth by quarter, and EViews' smoothed probability of the high regime."""
-    from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as source
-
-    quarters = pd.period_range(end="1984Q4", periods=len(source.rgnp), freq="Q")
-    return pd.Series(source.rgnp, quarters), pd.Series(source.hamilton_ar4_smoothed, quarters[4:])
+    # They are lists in a test of statsmodels, whose markers our pytest would refuse on import.
+    source = files("statsmodels") / "tsa/regime_switching/tests/test_markov_autoregression.py"
+    statements = ast.parse(source.read_text("utf-8")).body
+    values = {ast.unparse(s.targets[0]): s.value for s in statements if isinstance(s, ast.Assign)}
+    growth, smoothed = (ast.literal_eval(values[n]) for n in ("rgnp", "hamilton_ar4_smoothed"))
+    quarters = pd.period_range(end="1984Q4", periods=len(growth), freq="Q")
+    return pd.Series(growth, quarters), pd.Series(smoothed, quarters[4:])
