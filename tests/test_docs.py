@@ -1,6 +1,7 @@
 """The manual's examples run, its links and tables are in order, and docstrings are there."""
 
 import ast
+import functools
 import inspect
 import re
 from collections import defaultdict
@@ -35,6 +36,7 @@ def with_examples():
 
 @pytest.mark.parametrize("page", list(with_examples()))
 def test_examples_run(page, tmp_path, monkeypatch):
+    @functools.wraps(pm.sample)  # `fit_many` checks its options against this signature
     def brief(*_, sample=pm.sample, **options):
         short = {"draws": 50, "tune": 10, "chains": 1, "cores": 1, "random_seed": 1}
         quiet = {"progressbar": False, "compute_convergence_checks": False, "nuts_sampler": "pymc"}
