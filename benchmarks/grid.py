@@ -13,6 +13,7 @@ from scipy import special
 
 import pymc_dpssm as dp
 from benchmarks import nonlinear_models as models
+from benchmarks.datasets import MissingDataError
 from benchmarks.timing import header, note, record
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
@@ -119,5 +120,11 @@ if __name__ == "__main__":
     header("A fixed grid of 40 points per parameter")
     warnings.simplefilter("ignore", dp.AccuracyWarning)  # a fixed grid is too coarse for the Nile
     compare(nile, models.nile(), 20)
-    compare(tokyo, models.tokyo(), 20)
-    compare(volatility, models.volatility(), 1)
+    for filters, declare, repeats in (
+        (tokyo, models.tokyo, 20),
+        (volatility, models.volatility, 1),
+    ):
+        try:
+            compare(filters, declare(), repeats)
+        except MissingDataError as error:
+            print(f"Skipped: {error}")
