@@ -2,6 +2,7 @@
 
 import _thread
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ import pytest
 
 from pymc_dpssm.fleet.run import _noting_interrupts
 from pymc_dpssm.kernels.runtime import interrupts
+from pymc_dpssm.kernels.runtime.disk_cache import CachedOnDisk
 from tests.support.processes import copy_package, output_of, python
 
 # Not for PyMC's sake: its two versions bring different versions of Numba.
@@ -160,6 +162,26 @@ def test_compiling_can_be_interrupted(ctrl_c):
     with pytest.raises(KeyboardInterrupt):
         kernel()
     assert not kernel.signatures
+
+
+@pytest.mark.parametrize(("usual", "compiling"), [(700, 100_000), (0, 0), (10**6, 10**6)])
+def test_garbage_is_collected_rarely_only_while_a_kernel_compiles(usual, compiling):
+    def helper():
+        pass
+
+    @numba.extending.overload(helper)
+    def note_and_fail():
+        seen.add(gc.get_threshold()[0])
+
+    seen, before, kernel = set(), gc.get_threshold(), numba.njit(lambda: helper())
+    kernel.__class__ = CachedOnDisk
+    gc.set_threshold(usual)
+    try:
+        with pytest.raises(numba.TypingError):
+            kernel()
+        assert (seen, gc.get_threshold()) == ({compiling}, (usual, *before[1:]))
+    finally:
+        gc.set_threshold(*before)
 
 
 class Pair(NamedTuple):

@@ -1,7 +1,9 @@
 """The kernels' cache on disk, which processes fill in turn so that none repeats another's work."""
 
+import gc
 import logging
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -13,6 +15,7 @@ from numba.core.registry import CPUDispatcher
 
 _PATIENCE = 300  # seconds to wait for another process, which may have been suspended
 _NO_LOCK = OSError, NotImplementedError  # a timeout, or a folder that takes no locks
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 @cache
@@ -24,6 +27,17 @@ def announce_compiling(is_kept: bool) -> None:
         if is_kept
         else "No cache folder can be written. Set NUMBA_CACHE_DIR, and this happens only once.",
     )
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Raise the collector's threshold for a while, as it takes a tenth of the time to compile."""
+    youngest, *older = gc.get_threshold()
+    gc.set_threshold(youngest and max(youngest, _OBJECTS_PER_COLLECTION), *older)  # 0 means never
+    try:
+        yield
+    finally:
+        gc.set_threshold(youngest, *older)
 
 
 class CachedOnDisk(CPUDispatcher):
@@ -64,7 +78,7 @@ class CachedOnDisk(CPUDispatcher):
         return FileLock(Path(self._cache.cache_path, f"{name}.lock"), timeout=timeout)
 
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock, ExitStack() as self._held:
+        with global_compiler_lock, _rare_garbage_collection(), ExitStack() as self._held:
             return super().compile(sig)
 
     def awaits_compiling(self, types: tuple[Any, ...]) -> bool:
