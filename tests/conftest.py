@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import matplotlib
@@ -17,6 +18,12 @@ from tests.support.helpers import (
 )
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    """Compiling makes millions of objects, and the collector would keep going through them all."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.hookimpl(wrapper=True)
