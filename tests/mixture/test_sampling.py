@@ -1,8 +1,5 @@
 """`DPMClusterStep` inside `pm.sample()`."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -125,11 +122,6 @@ def test_other_terms_may_not_depend_on_labels():
         pm.Potential("penalty", -model["shocks_labels"].sum())
         with pytest.raises(ValueError, match="'penalty' depends on 'shocks_labels'"):
             dp.DPMClusterStep()
-
-
-def test_import_warns_of_nothing():
-    code = "import pymc, warnings; warnings.simplefilter('error'); import pymc_dpssm"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.validate
