@@ -8,9 +8,12 @@ import sys
 import tempfile
 import time
 
+import numpy as np
+
 from benchmarks.release import ROOT, environment, release_folder
 from benchmarks.timing import header, note, record
 
+WARM_RUNS = 3
 PROGRAM = """
 import os, numpy as np, pymc as pm
 {}
@@ -44,18 +47,25 @@ def run(program, env):
     return time.perf_counter() - start
 
 
-def cold_and_warm(program, package):
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        return [run(program, environment(package) | caches) for _ in ("cold", "warm")]
+def cold_and_warm(program, *packages):
+    """Each package's cold time, and its best warm one. They take turns, as in `seconds`."""
+    with tempfile.TemporaryDirectory() as root:
+        envs = [
+            environment(package)
+            | {"NUMBA_CACHE_DIR": f"{root}/{i}", "PYTENSOR_FLAGS": f"base_compiledir={root}/{i}"}
+            for i, package in enumerate(packages)
+        ]
+        cold, *warm = [[run(program, env) for env in envs] for _ in range(1 + WARM_RUNS)]
+    return zip(cold, np.min(warm, axis=0), strict=True)
 
 
 if __name__ == "__main__":
     header("Time to the first draw")
-    note("a plain normal model", "{:.0f} s cold, {:.1f} s warm".format(*cold_and_warm(PLAIN, ROOT)))
+    ((cold, warm),) = cold_and_warm(PLAIN, ROOT)
+    note("a plain normal model", f"{cold:.0f} s cold, {warm:.1f} s warm")
     for name in sys.argv[1:] or MODELS:
         program = PROGRAM.format("import pymc_dpssm as dp", f"dp.{MODELS[name]}")
-        old, new = (cold_and_warm(program, package) for package in (release_folder(), ROOT))
+        old, new = cold_and_warm(program, release_folder(), ROOT)
         for kind, before, now in zip(("cold", "warm"), old, new, strict=True):
             record(
                 f"{name}, {kind}", f"release 0.1.0: {before:.1f} s", before / now, f"{now:.1f} s"
