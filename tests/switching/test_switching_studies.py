@@ -54,6 +54,11 @@ def test_example_2_from_a_cold_start():
         shares = dp.regime_probability(idata, "s").values
         bands = dp.frequency_response(idata, "s", prob=0.997)  # the paper's three sds
         print(rhats := az.rhat(dp.diagnostics(idata, "s")).max())
+        future = dp.forecast(idata, "s", 5, inputs=u[:5], random_seed=1)
+    # The warning about R says that forecasts are sound all the same.
+    of_forecasts = float(az.rhat(future[["observed"]])["observed"].max())
+    study("jump_markov", "Example 2: R-hat of the next five outputs", f"{of_forecasts:.2f}")
+    assert of_forecasts < 1.05
     messages = noise_disagreements(idata, model)
     study("jump_markov", "Example 2: R-hat of the logp", f"{rhats['s_logp']:.2f}")
     study(
