@@ -5,7 +5,7 @@ the data or in `reduce`. A fit is reused only if its stamp is found again, so th
 names that they have in the stamps of version 0.1.0, whatever their place and name in the code.
 
 Names are translated one to one and no information is lost, so different models never share a stamp.
-A name that is missing here only causes a refit, and `tests/test_fleet.py` reports it.
+A name that is missing here only causes a refit, and `tests/fleet/test_stamps.py` reports it.
 """
 
 import copy
