@@ -1,6 +1,6 @@
 """What earlier releases wrote still opens and gives the same results, and their API still holds.
 
-`tests/support/released.py` has the cases, and writes a release's folder.
+`tests/support/released.py` has the cases, and `release_files.py` beside it writes their folder.
 """
 
 import json
@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_dpssm as dp
 from pymc_dpssm.fleet import process
-from tests.support import released
+from tests.support import release_files, released
 from tests.support.paths import RELEASED
 
 pytestmark = [
@@ -36,12 +36,12 @@ def case_of(path):
 
 
 def stored_results(path, kind):
-    return released.read_results(path.with_name(f"{case_of(path)}.{kind}.json.gz"))
+    return release_files.read_results(path.with_name(f"{case_of(path)}.{kind}.json.gz"))
 
 
 def assert_same(results, expected):
     """Results may gain variables, but each stored one must be there, with its shape and values."""
-    found = released.flattened(results)
+    found = release_files.flattened(results)
     for key, array in expected.items():
         if key.endswith("/axes"):
             assert set(array) <= set(found[key]), key
@@ -56,10 +56,12 @@ def assert_same(results, expected):
 
 @each_stored("*.nc.gz")
 def test_a_trace_opens_whole_and_gives_the_same_results(path, tmp_path):
-    declare, idata = DECLARATIONS[case_of(path)], released.read_trace(path, tmp_path)
+    declare, idata = DECLARATIONS[case_of(path)], release_files.read_trace(path, tmp_path)
     (exact, seeded), model = released.TRACES[declare], released.model_of(declare)
     results = released.trace_results(exact, idata, model)
-    assert_same(results | {"trace": released.trace_contents(idata)}, stored_results(path, "exact"))
+    assert_same(
+        results | {"trace": release_files.trace_contents(idata)}, stored_results(path, "exact")
+    )
     if seeded:
         assert_same(released.trace_results(seeded, idata, model), stored_results(path, "seeded"))
 
@@ -79,7 +81,10 @@ def test_a_folder_of_fits_opens(path):
 @pytest.mark.filterwarnings("ignore::pymc_dpssm.FleetWarning")
 def test_a_folder_of_fits_is_reused(path, tmp_path, monkeypatch):
     """If a series is fitted again, its graph has changed or `stamp_names.py` lacks a name."""
-    then, now = json.loads(path.with_name("environment.json").read_text()), released.environment()
+    then, now = (
+        json.loads(path.with_name("environment.json").read_text()),
+        release_files.environment(),
+    )
     changed = {name: version for name, version in then.items() if now[name] != version}
     left_out = released.ROUNDED_BY_BLAS if changed.pop("blas", None) is not None else ()
     if changed:
@@ -97,7 +102,7 @@ def test_a_folder_of_fits_is_reused(path, tmp_path, monkeypatch):
 
 @each_stored("api.json")
 def test_every_public_name_takes_its_released_arguments(path):
-    current = released.public_api()
+    current = release_files.public_api()
     for name, arguments in json.loads(path.read_text()).items():
         assert name in current
         known = {argument[0] for argument in arguments}
